@@ -1,0 +1,1 @@
+"""What runs in a job: one granule in, one product and one receipt out."""

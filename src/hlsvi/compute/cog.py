@@ -1,0 +1,152 @@
+"""Writes int16 Cloud Optimized GeoTIFFs from tiles that are already compressed.
+
+GDAL's COG driver cannot use ISA-L, and passes over the pixels several times; it takes five times as
+long. The layout here is the one GDAL writes: directories first, then the tiles of the smallest
+overview up to those of the full image, each between its length and a repeat of its last 4 bytes.
+"""
+
+import hashlib
+import struct
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from isal import igzip_lib
+from lxml import etree
+from numpy.typing import NDArray
+
+from hlsvi.compute.arena import Arena
+from hlsvi.compute.indices import FILL
+from hlsvi.compute.raster import GDAL_METADATA, GDAL_NODATA, GEO_KEYS, GEO_TEXT, TILE
+
+_ASCII, _SHORT, _LONG, _DOUBLE = 2, 3, 4, 12
+_PACKING = {_SHORT: "H", _LONG: "I", _DOUBLE: "d"}
+_LAYOUT = (
+    b"LAYOUT=IFDS_BEFORE_DATA\nBLOCK_ORDER=ROW_MAJOR\nBLOCK_LEADER=SIZE_AS_UINT4\n"
+    b"BLOCK_TRAILER=LAST_4_BYTES_REPEATED\nKNOWN_INCOMPATIBLE_EDITION=NO\n "
+)
+_GHOST = b"GDAL_STRUCTURAL_METADATA_SIZE=%06d bytes\n%s" % (len(_LAYOUT), _LAYOUT)
+# Differences of reflectance are close to noise and rarely repeat from afar. A short history costs
+# about 3% in size and keeps ISA-L's hash table in the first-level cache.
+_HISTORY_BITS = 9
+_WRITE_BUFFER = 1 << 19
+
+Fields = dict[int, tuple[int, Any]]
+
+
+@dataclass
+class Level:
+    """The full image or one overview, with its compressed tiles in row-major order."""
+
+    height: int
+    width: int
+    tiles: list[memoryview]  # each with its leader and trailer
+
+    @classmethod
+    def empty(cls, height: int, width: int) -> "Level":
+        return cls(height, width, [memoryview(b"")] * (-(-height // TILE) * -(-width // TILE)))
+
+    def set(self, row: int, column: int, tile: memoryview) -> None:
+        self.tiles[row * -(-self.width // TILE) + column] = tile
+
+
+def level_shapes(height: int, width: int, overviews: bool) -> list[tuple[int, int]]:
+    shapes = [(height, width)]
+    while overviews and max(shapes[-1]) > TILE:
+        shapes.append(((shapes[-1][0] + 1) // 2, (shapes[-1][1] + 1) // 2))
+    return shapes
+
+
+def compress(tile: NDArray[np.int16], work: NDArray[np.int16], arena: Arena) -> memoryview:
+    """DEFLATE one tile with the horizontal predictor. `work` is scratch of the same shape."""
+    flat = tile.reshape(-1)
+    np.subtract(flat[1:], flat[:-1], out=work.reshape(-1)[1:])
+    work[:, 0] = tile[:, 0]
+    data = igzip_lib.compress(work.data, 1, flag=igzip_lib.COMP_ZLIB, hist_bits=_HISTORY_BITS)
+    framed = arena.take(len(data) + 8)
+    framed[:4], framed[4:-4], framed[-4:] = struct.pack("<I", len(data)), data, data[-4:]
+    return framed
+
+
+def gdal_metadata(tags: Mapping[str, str], scale: float) -> str:
+    root = etree.Element("GDALMetadata")
+    for name, value in tags.items():
+        etree.SubElement(root, "Item", name=name).text = value
+    for role, number in (("offset", 0), ("scale", scale)):
+        etree.SubElement(root, "Item", name=role.upper(), sample="0", role=role).text = str(number)
+    return str(etree.tostring(root, encoding="unicode"))
+
+
+def _fields(level: Level, first_tile: int) -> Fields:
+    offsets, at = [], first_tile
+    for tile in level.tiles:
+        offsets.append(at + 4)
+        at += len(tile)
+    return {
+        256: (_LONG, [level.width]),
+        257: (_LONG, [level.height]),
+        258: (_SHORT, [16]),  # bits a sample
+        259: (_SHORT, [8]),  # DEFLATE
+        262: (_SHORT, [1]),  # black is zero
+        277: (_SHORT, [1]),  # samples a pixel
+        284: (_SHORT, [1]),  # contiguous
+        317: (_SHORT, [2]),  # horizontal predictor
+        322: (_SHORT, [TILE]),
+        323: (_SHORT, [TILE]),
+        324: (_LONG, offsets),
+        325: (_LONG, [len(tile) - 8 for tile in level.tiles]),
+        339: (_SHORT, [2]),  # signed integers
+        GDAL_NODATA: (_ASCII, str(FILL)),
+    }
+
+
+def _directory(fields: Fields, start: int, last: bool) -> bytes:
+    """One image file directory at offset `start`, followed by the values too long for it."""
+    entries, values = struct.pack("<H", len(fields)), b""
+    values_start = start + 2 + 12 * len(fields) + 4
+    for code, (kind, value) in sorted(fields.items()):
+        if kind == _ASCII:
+            data = value.encode() + b"\0"
+            count = len(data)
+        else:
+            count = len(value)
+            data = struct.pack(f"<{count}{_PACKING[kind]}", *value)
+        entries += struct.pack("<HHI", code, kind, count)
+        if len(data) <= 4:
+            entries += data.ljust(4, b"\0")
+        else:
+            entries += struct.pack("<I", values_start + len(values))
+            values += data + b"\0" * (len(data) % 2)
+    return entries + struct.pack("<I", 0 if last else values_start + len(values)) + values
+
+
+def _header(levels: Sequence[Level], described: Fields, data_start: int) -> bytes:
+    ghost = _GHOST + b"\0" * (len(_GHOST) % 2)
+    header = b"II*\0" + struct.pack("<I", 8 + len(ghost)) + ghost
+    sizes = [sum(map(len, level.tiles)) for level in levels]
+    for number, level in enumerate(levels):
+        fields = _fields(level, data_start + sum(sizes[number + 1 :]))
+        fields |= {254: (_LONG, [1])} if number else described  # 254: this is an overview
+        header += _directory(fields, len(header), last=number == len(levels) - 1)
+    return header
+
+
+def write(
+    path: Path, levels: Sequence[Level], geo_tags: Mapping[int, Any], metadata: str
+) -> tuple[int, str]:
+    """Write the file, and return its size and SHA-512."""
+    described: Fields = {GDAL_METADATA: (_ASCII, metadata)}
+    for code, value in geo_tags.items():
+        kind = {GEO_KEYS: _SHORT, GEO_TEXT: _ASCII}.get(code, _DOUBLE)
+        described[code] = kind, value if isinstance(value, str | tuple) else np.ravel(value)
+    header = _header(levels, described, len(_header(levels, described, 0)))
+    digest = hashlib.sha512(header)
+    with path.open("wb", buffering=_WRITE_BUFFER) as file:
+        file.write(header)
+        for level in reversed(levels):
+            for tile in level.tiles:
+                digest.update(tile)
+                file.write(tile)
+        return file.tell(), digest.hexdigest()

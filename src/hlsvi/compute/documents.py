@@ -1,0 +1,44 @@
+"""Versioned JSON documents, and the way times are written in them."""
+
+import json
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from typing import Any
+
+from hlsvi.compute.errors import FormatError
+
+FORMAT_VERSION = 1
+
+
+def check_version(version: object, name: str) -> None:
+    if not isinstance(version, int):
+        raise FormatError(f"{name} has no format_version, so hlsvi did not write it")
+    if version > FORMAT_VERSION:
+        raise FormatError(
+            f"{name} has format version {version}, and this hlsvi reads up to "
+            f"{FORMAT_VERSION}: upgrade hlsvi"
+        )
+
+
+def dump(fields: Mapping[str, Any]) -> bytes:
+    document = {"format_version": FORMAT_VERSION, **fields}
+    return json.dumps(document, separators=(",", ":"), default=str).encode()
+
+
+def load(data: bytes, name: str) -> dict[str, Any]:
+    try:
+        document = json.loads(data)
+    except ValueError as error:
+        raise FormatError(f"{name} is not valid JSON: {error}") from error
+    if not isinstance(document, dict):
+        raise FormatError(f"{name} is not a JSON object")
+    check_version(document.pop("format_version", None), name)
+    return document
+
+
+def utc_now() -> datetime:
+    return datetime.now(UTC)
+
+
+def timestamp(moment: datetime, timespec: str = "microseconds") -> str:
+    return moment.astimezone(UTC).isoformat(timespec=timespec).replace("+00:00", "Z")

@@ -1,0 +1,90 @@
+"""Our exceptions, and which of everyone else's are worth another attempt."""
+
+import errno
+
+
+class HlsviError(Exception):
+    """Base of every error that hlsvi raises on purpose. Its message names the cause."""
+
+
+class UsageError(HlsviError):
+    """A bad ID, setting, list or request, refused before any work."""
+
+
+class FormatError(HlsviError):
+    """A stored document that is damaged, or newer than this software."""
+
+
+class NotFound(HlsviError):
+    """No such key in a location."""
+
+
+class BadInput(HlsviError):
+    """A granule's file is there but cannot be used."""
+
+
+class MissingInput(HlsviError):
+    """A granule's file is not in the source."""
+
+
+class BrokenProduct(HlsviError):
+    """A manifest is in the output, but its files are not as it lists them."""
+
+
+class Interrupted(HlsviError):
+    """The process was asked to stop."""
+
+
+_PASSING_CODES = {
+    "ConditionalRequestConflict",
+    "ExpiredToken",
+    "ExpiredTokenException",
+    "InvalidToken",
+    "RequestExpired",
+    "RequestLimitExceeded",
+    "RequestTimeout",
+    "RequestTimeTooSkewed",
+    "SlowDown",
+    "Throttling",
+    "ThrottlingException",
+    "TokenRefreshRequired",
+    "TooManyRequestsException",
+}
+# Matched by name, so that a run on directories never has to import botocore or urllib3.
+_PASSING_TYPES = {
+    "ConnectionError",
+    "CredentialRetrievalError",
+    "FlexibleChecksumError",
+    "HTTPClientError",
+    "IncompleteReadError",
+    "MetadataRetrievalError",
+    "NoCredentialsError",
+    "ProtocolError",
+    "SSLError",
+    "TimeoutError",
+}
+
+
+def aws_answer(error: BaseException) -> tuple[int, str]:
+    """The HTTP status and error code of a botocore ClientError; (0, "") for anything else."""
+    response = getattr(error, "response", None)
+    if not isinstance(response, dict):
+        return 0, ""
+    status = response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
+    return int(status), str(response.get("Error", {}).get("Code", ""))
+
+
+def is_disk_full(error: BaseException) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
+
+
+def is_transient(error: BaseException) -> bool:
+    """Throttling, 5xx, a dropped connection, expired credentials or a failing disk."""
+    status, code = aws_answer(error)
+    if status >= 500 or status == 429 or code in _PASSING_CODES:
+        return True
+    if any(kind.__name__ in _PASSING_TYPES for kind in type(error).__mro__):
+        return True
+    return is_disk_full(error) or (
+        isinstance(error, OSError) and error.errno in (errno.EIO, errno.ESTALE, errno.ENOENT)
+    )

@@ -1,0 +1,87 @@
+"""Granule IDs, and the names and places that follow from them."""
+
+import calendar
+import re
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta
+
+from hlsvi.compute.errors import UsageError
+
+ID_FORM = "HLS.{L30|S30}.T<MGRS tile>.<YYYYDDD>T<HHMMSS>.v2.0"
+TILE_PATTERN = "(?:0[1-9]|[1-5][0-9]|60)[C-HJ-NP-X][A-HJ-NP-Z][A-HJ-NP-V]"
+MANIFEST_SUFFIX = ".v2.0.json"
+# Blue, green, red, near infrared and the two short-wave infrared bands.
+BANDS = {
+    "L30": ("B02", "B03", "B04", "B05", "B06", "B07"),
+    "S30": ("B02", "B03", "B04", "B8A", "B11", "B12"),
+}
+
+_ID = re.compile(r"HLS\.(\w+)\.T(\w+)\.(\d{4})(\d{3})T(\d\d)(\d\d)(\d\d)\.v(\d+\.\d+)", re.ASCII)
+_TILE = re.compile(TILE_PATTERN)
+
+
+@dataclass(frozen=True, slots=True)
+class Granule:
+    id: str
+    platform: str
+    tile: str
+    acquired: datetime
+
+    @classmethod
+    def parse(cls, text: str) -> "Granule":
+        def refuse(cause: str) -> UsageError:
+            return UsageError(f"{text[:80]!r} is not a granule ID: {cause}")
+
+        match = _ID.fullmatch(text)
+        if not match:
+            raise refuse(f"expected {ID_FORM}")
+        platform, tile, version = match[1], match[2], match[8]
+        year, day, hour, minute, second = map(int, match.groups()[2:7])
+        if platform not in BANDS:
+            raise refuse(f"the platform is {platform}, not L30 or S30")
+        if not _TILE.fullmatch(tile):
+            raise refuse(f"{tile} is not an MGRS tile")
+        if not 2000 <= year <= 2999:
+            raise refuse(f"the year {year} is out of range")
+        if not 1 <= day <= 365 + calendar.isleap(year):
+            raise refuse(f"{year} has no day {day}")
+        if hour > 23 or minute > 59 or second > 59:
+            raise refuse(f"{hour:02}:{minute:02}:{second:02} is not a time of day")
+        if version != "2.0":
+            raise refuse(f"the version is {version}, and only 2.0 is backfilled")
+        start = datetime(year, 1, 1, hour, minute, second, tzinfo=UTC)
+        return cls(text, platform, "T" + tile, start + timedelta(days=day - 1))
+
+    @classmethod
+    def typed(cls, text: str) -> "Granule":
+        """Parse an ID as a person might give it: padded, in any case, or as its VI ID."""
+        plain = text.strip().upper().replace("HLS-VI.", "HLS.", 1)
+        return cls.parse(re.sub(r"\.V(?=\d)", ".v", plain))
+
+    @property
+    def date(self) -> date:
+        return self.acquired.date()
+
+    @property
+    def vi_id(self) -> str:
+        return "HLS-VI" + self.id[3:]
+
+    @property
+    def collection(self) -> str:
+        return f"HLS{self.platform}_VI"
+
+    @property
+    def doi(self) -> str:
+        return f"10.5067/HLS/{self.collection}.002"
+
+    @property
+    def archive_folder(self) -> str:
+        return f"HLS{self.platform}.020/{self.id}/"
+
+    @property
+    def product_folder(self) -> str:
+        return f"{self.platform}_VI/data/{self.id[15:22]}/{self.vi_id}/"
+
+    @property
+    def manifest_key(self) -> str:
+        return f"{self.product_folder}{self.vi_id}.json"

@@ -1,0 +1,104 @@
+"""Plans, which tell jobs what to do, and receipts, in which jobs say what they did."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+from hlsvi.compute import documents
+from hlsvi.compute.errors import FormatError
+from hlsvi.compute.version import __version__
+
+PLAN_VARIABLE = "HLSVI_JOB_PLAN"
+# Exit codes of a job besides 0 and 1. 75 is sysexits' "try again"; 143 is 128 + SIGTERM.
+EXIT_TRANSIENT, EXIT_INTERRUPTED = 75, 143
+# A job publishes one granule while it computes the next, so either may be what killed it.
+GRANULES_IN_FLIGHT = 2
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Where a job reads and writes. It holds the name of a secret, never a secret."""
+
+    source: str
+    output: str
+    thumbnail_source: str | None = None
+    earthdata_secret: str | None = None
+    overviews: bool = True
+
+
+@dataclass(frozen=True, slots=True)
+class Item:
+    granule_id: str
+    attempt: int = 0
+    replace_before: str | None = None  # a product older than this time is made again
+
+
+@dataclass(frozen=True)
+class Plan:
+    id: str
+    recipe: Recipe
+    items: list[Item]
+    granules_per_job: int
+    vcpus: int
+    memory_mb: int
+    timeout_seconds: int
+    job_definition: str | None = None
+
+    @property
+    def jobs(self) -> int:
+        return -(-len(self.items) // self.granules_per_job)
+
+    def share(self, index: int) -> list[Item]:
+        return self.items[index * self.granules_per_job : (index + 1) * self.granules_per_job]
+
+    def encode(self) -> bytes:
+        items = [(item.granule_id, item.attempt, item.replace_before) for item in self.items]
+        return documents.dump(vars(self) | {"recipe": vars(self.recipe), "items": items})
+
+    @classmethod
+    def decode(cls, data: bytes, name: str) -> "Plan":
+        fields = documents.load(data, name)
+        items = [Item(*item) for item in fields["items"]]
+        return cls(**fields | {"recipe": Recipe(**fields["recipe"]), "items": items})
+
+
+@dataclass(frozen=True)
+class Receipt:
+    granule_id: str
+    attempt: int
+    started: str
+    finished: str
+    software: str = __version__
+    cpu_seconds: dict[str, float] = field(default_factory=dict)
+    peak_memory_mb: float | None = None
+    inputs: list[dict[str, Any]] = field(default_factory=list)
+    # For a success:
+    identifier: str | None = None
+    delivered: str | None = None
+    adopted: bool = False
+    files: list[dict[str, Any]] = field(default_factory=list)
+    stac: dict[str, Any] | None = None
+    # For a failure: kind is permanent, transient, memory, missing or disk-full.
+    error_kind: str | None = None
+    error: str | None = None
+    traceback: str | None = None
+
+    def encode(self) -> bytes:
+        return documents.dump(vars(self))
+
+    @classmethod
+    def decode(cls, data: bytes, name: str) -> "Receipt":
+        fields = documents.load(data, name)
+        known = {each.name for each in dataclasses.fields(cls)}
+        try:
+            return cls(**{key: value for key, value in fields.items() if key in known})
+        except TypeError as error:
+            raise FormatError(f"{name} is not a receipt: {error}") from error
+
+
+def plan_key(plan_id: str) -> str:
+    return f"plans/{plan_id}.json"
+
+
+def receipt_key(plan_id: str, granule_id: str) -> str:
+    return f"receipts/{plan_id}/{granule_id}.json"

@@ -1,0 +1,99 @@
+"""What every store offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import TypeVar
+
+from hlsvi.compute.errors import NotFound
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+# A Path is a finished file in a `staging` folder; a write that succeeds may move it away.
+Payload = bytes | Path
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    key: str
+    size: int
+    modified: datetime
+    etag: str | None = None
+
+
+class Store(ABC):
+    """Keys below one location. Writes are atomic: a reader sees all of a file or none of it."""
+
+    location: str
+    parallelism = 1
+
+    @abstractmethod
+    def read(self, key: str) -> tuple[bytes, str]:
+        """The content, and the tag that `swap` takes. Raises NotFound."""
+
+    @abstractmethod
+    def read_range(self, key: str, start: int, length: int) -> bytes: ...
+
+    @abstractmethod
+    def put(self, key: str, data: Payload) -> None: ...
+
+    @abstractmethod
+    def swap(self, key: str, data: Payload, tag: str | None) -> bool:
+        """Write only if the key still has this tag or, for None, does not exist.
+
+        On S3 a write that landed can still report False, when its answer was lost and the SDK's
+        second try found the first. Callers that lose must read again, and trust what they read.
+        """
+
+    @abstractmethod
+    def delete(self, keys: Iterable[str]) -> None:
+        """Remove these keys; one that is already gone is no error."""
+
+    @abstractmethod
+    def list(self, prefix: str = "") -> Iterator[Entry]:
+        """Every key that starts with the prefix, at any depth."""
+
+    @abstractmethod
+    def folders(self, prefix: str = "") -> Iterator[str]:
+        """The names of the folders directly inside one that ends in a slash."""
+
+    @abstractmethod
+    def stat(self, key: str) -> Entry | None: ...
+
+    @abstractmethod
+    def fetch(self, key: str, scratch: Path) -> tuple[Path, Entry]:
+        """A local file with the key's content: the file itself, or a copy in `scratch`."""
+
+    def staging(self, folder: str, scratch: Path) -> Path:
+        """Where to build large files that are bound for this folder."""
+        return scratch
+
+    def tidy(self, folder: str) -> None:  # noqa: B027
+        """Remove what writers, living or dead, have left half-written in this folder."""
+
+    def uri(self, key: str) -> str:
+        return f"{self.location}/{key}"
+
+    def get(self, key: str) -> bytes:
+        return self.read(key)[0]
+
+    def find(self, key: str) -> tuple[bytes, str] | None:
+        try:
+            return self.read(key)
+        except NotFound:
+            return None
+
+    def create(self, key: str, data: Payload) -> bool:
+        return self.swap(key, data, None)
+
+    def map(self, call: Callable[[T], R], items: Iterable[T]) -> tuple[R, ...]:
+        """Call for each item, as many at once as this store's latency rewards."""
+        items = tuple(items)
+        if self.parallelism == 1 or len(items) < 2:
+            return tuple(call(item) for item in items)
+        with ThreadPoolExecutor(min(self.parallelism, len(items))) as pool:
+            return tuple(pool.map(call, items))

@@ -1,0 +1,145 @@
+"""A store on a POSIX file system."""
+
+import contextlib
+import fcntl
+import hashlib
+import os
+import shutil
+from collections.abc import Iterable, Iterator
+from datetime import UTC, datetime
+from pathlib import Path
+
+from hlsvi.compute.errors import NotFound
+from hlsvi.compute.storage.base import Entry, Payload, Store
+
+_PARTIAL = ".partial-"
+_ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
+
+
+class DirectoryStore(Store):
+    def __init__(self, location: str) -> None:
+        self.location = location
+        self.root = Path(location)
+
+    def path(self, key: str) -> Path:
+        if key.startswith("/") or ".." in key.split("/"):
+            raise ValueError(f"the key {key!r} leaves {self.location}")
+        return self.root / key
+
+    def read(self, key: str) -> tuple[bytes, str]:
+        data = self.get(key)
+        return data, hashlib.sha256(data).hexdigest()
+
+    def get(self, key: str) -> bytes:
+        return self.read_range(key, 0, -1)
+
+    def read_range(self, key: str, start: int, length: int) -> bytes:
+        try:
+            with self.path(key).open("rb") as file:
+                file.seek(start)
+                return file.read(length)
+        except _ABSENT:
+            raise NotFound(f"{self.uri(key)} does not exist") from None
+
+    def put(self, key: str, data: Payload) -> None:
+        with self._ready(key, data, durable=False) as finished:
+            finished.replace(self.path(key))
+
+    def swap(self, key: str, data: Payload, tag: str | None) -> bool:
+        target = self.path(key)
+        with self._ready(key, data, durable=tag is not None) as finished:
+            folder = os.open(target.parent, os.O_RDONLY)
+            try:
+                fcntl.flock(folder, fcntl.LOCK_EX)  # the kernel frees it if we die
+                current = self.find(key)
+                if (current and current[1]) != tag:
+                    return False
+                finished.replace(target)
+                return True
+            finally:
+                os.close(folder)
+
+    @contextlib.contextmanager
+    def _ready(self, key: str, data: Payload, *, durable: bool) -> Iterator[Path]:
+        """The whole payload in a file beside the target, one rename away."""
+        folder = self.path(key).parent
+        if isinstance(data, Path) and folder in data.parents:
+            yield data
+            return
+        partial = folder / f"{_PARTIAL}{os.urandom(8).hex()}"
+        try:
+            while True:
+                # `delete` prunes empty folders, and may take this one between the two calls.
+                with contextlib.suppress(FileNotFoundError):
+                    folder.mkdir(parents=True, exist_ok=True)
+                    file = partial.open("wb")
+                    break
+            with file:
+                if isinstance(data, Path):
+                    with data.open("rb") as source:
+                        shutil.copyfileobj(source, file)
+                else:
+                    file.write(data)
+                if durable:
+                    file.flush()
+                    os.fsync(file.fileno())
+            yield partial
+        finally:
+            with contextlib.suppress(*_ABSENT):
+                partial.unlink()
+
+    def delete(self, keys: Iterable[str]) -> None:
+        for key in keys:
+            path = self.path(key)
+            path.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                for folder in path.relative_to(self.root).parents[:-1]:
+                    (self.root / folder).rmdir()
+
+    def list(self, prefix: str = "") -> Iterator[Entry]:
+        folder, slash, start = prefix.rpartition("/")
+        for item in self._scan(folder):
+            key = folder + slash + item.name
+            if not item.name.startswith(start):
+                continue
+            if item.is_dir():
+                yield from self.list(key + "/")
+            elif entry := self.stat(key):
+                yield entry
+
+    def folders(self, prefix: str = "") -> Iterator[str]:
+        return (item.name for item in self._scan(prefix) if item.is_dir())
+
+    def _scan(self, folder: str) -> Iterator[os.DirEntry[str]]:
+        try:
+            with os.scandir(self.path(folder)) as items:
+                found = [item for item in items if not item.name.startswith(_PARTIAL)]
+        except _ABSENT:
+            found = []
+        return iter(sorted(found, key=lambda item: item.name))
+
+    def stat(self, key: str) -> Entry | None:
+        try:
+            status = self.path(key).stat()
+        except _ABSENT:
+            return None
+        return Entry(key, status.st_size, datetime.fromtimestamp(status.st_mtime, UTC))
+
+    def fetch(self, key: str, scratch: Path) -> tuple[Path, Entry]:
+        entry = self.stat(key)
+        if entry is None:
+            raise NotFound(f"{self.uri(key)} does not exist")
+        return self.path(key), entry
+
+    def staging(self, folder: str, scratch: Path) -> Path:
+        # On the target's own file system, so that publishing is a rename and not a copy.
+        path = self.path(folder) / f"{_PARTIAL}{os.urandom(8).hex()}"
+        path.mkdir(parents=True)
+        return path
+
+    def tidy(self, folder: str) -> None:
+        for path in self.path(folder).glob(f"{_PARTIAL}*"):
+            if path.is_dir():
+                shutil.rmtree(path, ignore_errors=True)
+            else:
+                path.unlink(missing_ok=True)

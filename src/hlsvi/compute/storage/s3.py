@@ -1,0 +1,120 @@
+"""A store under an S3 prefix."""
+
+import contextlib
+import itertools
+import shutil
+import time
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from botocore.exceptions import ClientError
+
+from hlsvi.compute import aws
+from hlsvi.compute.errors import HlsviError, NotFound, aws_answer
+from hlsvi.compute.storage.base import Entry, Payload, Store
+
+_OVERLAP_TRIES = 6
+
+
+class S3Store(Store):
+    parallelism = aws.CONNECTIONS
+
+    def __init__(
+        self, location: str, *, requester_pays: bool = False, earthdata_secret: str | None = None
+    ) -> None:
+        self.location = location
+        bucket, _, prefix = location.removeprefix("s3://").partition("/")
+        self._prefix = prefix + "/" if prefix else ""
+        self._bucket = {"Bucket": bucket}
+        if requester_pays:
+            self._bucket["RequestPayer"] = "requester"
+        self._s3 = aws.client("s3", earthdata_secret)
+
+    def _get(self, key: str, **options: str) -> Any:
+        try:
+            return self._s3.get_object(**self._bucket, Key=self._prefix + key, **options)
+        except ClientError as error:
+            if aws_answer(error)[1] == "NoSuchKey":
+                raise NotFound(f"{self.uri(key)} does not exist") from None
+            error.add_note(f"reading {self.uri(key)}")
+            raise
+
+    def read(self, key: str) -> tuple[bytes, str]:
+        answer = self._get(key)
+        return answer["Body"].read(), answer["ETag"]
+
+    def read_range(self, key: str, start: int, length: int) -> bytes:
+        return bytes(self._get(key, Range=f"bytes={start}-{start + length - 1}")["Body"].read())
+
+    def put(self, key: str, data: Payload) -> None:
+        self._put(key, data)
+
+    def _put(self, key: str, data: Payload, **condition: str) -> None:
+        with data.open("rb") if isinstance(data, Path) else contextlib.nullcontext(data) as body:
+            try:
+                self._s3.put_object(**self._bucket, Key=self._prefix + key, Body=body, **condition)
+            except ClientError as error:
+                error.add_note(f"writing {self.uri(key)}")
+                raise
+
+    def swap(self, key: str, data: Payload, tag: str | None) -> bool:
+        condition = {"IfNoneMatch": "*"} if tag is None else {"IfMatch": tag}
+        tries = 0
+        while True:
+            try:
+                self._put(key, data, **condition)
+                return True
+            except ClientError as error:
+                status, code = aws_answer(error)
+                if status == 412 or code == "NoSuchKey":
+                    return False
+                tries += 1
+                # 409: another conditional write overlapped ours, and neither has won yet.
+                if status != 409 or tries == _OVERLAP_TRIES:
+                    raise
+                time.sleep(0.05 * 2**tries)
+
+    def delete(self, keys: Iterable[str]) -> None:
+        remaining = iter(keys)
+        while batch := [{"Key": self._prefix + key} for key in itertools.islice(remaining, 1000)]:
+            answer = self._s3.delete_objects(
+                **self._bucket, Delete={"Objects": batch, "Quiet": True}
+            )
+            for fault in answer.get("Errors", []):
+                raise HlsviError(f"could not delete {fault['Key']}: {fault['Message']}")
+
+    def _pages(self, prefix: str, **options: str) -> Any:
+        pager = self._s3.get_paginator("list_objects_v2")
+        return pager.paginate(**self._bucket, Prefix=self._prefix + prefix, **options)
+
+    def list(self, prefix: str = "") -> Iterator[Entry]:
+        for page in self._pages(prefix):
+            for item in page.get("Contents", []):
+                key = item["Key"].removeprefix(self._prefix)
+                yield Entry(key, item["Size"], item["LastModified"], item["ETag"].strip('"'))
+
+    def folders(self, prefix: str = "") -> Iterator[str]:
+        for page in self._pages(prefix, Delimiter="/"):
+            for item in page.get("CommonPrefixes", []):
+                yield item["Prefix"].removeprefix(self._prefix + prefix).rstrip("/")
+
+    def stat(self, key: str) -> Entry | None:
+        try:
+            return _entry(key, self._s3.head_object(**self._bucket, Key=self._prefix + key))
+        except ClientError as error:
+            if aws_answer(error)[0] == 404:
+                return None
+            error.add_note(f"reading {self.uri(key)}")
+            raise
+
+    def fetch(self, key: str, scratch: Path) -> tuple[Path, Entry]:
+        answer = self._get(key)
+        path = scratch / key.rpartition("/")[2]
+        with path.open("wb") as file:
+            shutil.copyfileobj(answer["Body"], file, 1 << 20)
+        return path, _entry(key, answer)
+
+
+def _entry(key: str, answer: Any) -> Entry:
+    return Entry(key, answer["ContentLength"], answer["LastModified"], answer["ETag"].strip('"'))
