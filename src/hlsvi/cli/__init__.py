@@ -1,0 +1,30 @@
+"""The `hlsvi` command: parsing and printing only. Each command imports what it needs when it runs."""
+
+import logging
+import os
+import sys
+
+# NumPy's BLAS would start a spinning thread for each core, and is never used.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def main() -> None:
+    from hlsvi.cli.app import app
+    from hlsvi.compute.errors import HlsviError
+
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("warning: %(message)s"))
+    logging.getLogger("hlsvi").addHandler(handler)
+    logging.getLogger("hlsvi").propagate = False
+    try:
+        app(prog_name="hlsvi")
+    except Exception as error:
+        # Storage and AWS say what is wrong well enough; anything else is a bug, and keeps its trace.
+        outside = type(error).__module__.partition(".")[0] in ("botocore", "httpx", "prefect")
+        if not (outside or isinstance(error, HlsviError | OSError)):
+            raise
+        from hlsvi.compute.receipts import message
+        from hlsvi.tasks.text import printable
+
+        print(f"error: {printable(message(error))}", file=sys.stderr)
+        sys.exit(2)

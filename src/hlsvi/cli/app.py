@@ -1,0 +1,50 @@
+"""The commands, in the order and groups in which the help lists them."""
+
+from typing import Annotated
+
+import typer
+
+from hlsvi.cli import archive, catalogue, operate, orders, processing, setup, steps, watching
+from hlsvi.compute.version import __version__
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"hlsvi {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    """Backfill NASA's HLS-VI vegetation indices. Settings come from flags, HLSVI_*, then hlsvi.toml."""
+
+
+_GROUPS = {
+    "Make products": (processing.demo, processing.process, processing.run),
+    "See how it is going": (
+        watching.status,
+        watching.report,
+        catalogue.search,
+        catalogue.provenance,
+    ),
+    "Steer": (operate.redrive, operate.cancel, operate.verify, operate.clean),
+    "Run one step by hand": (
+        *(steps.feed, steps.monitor, steps.requeue, steps.sweep),
+        *(archive.responses, archive.reconcile, archive.rotate_credentials),
+    ),
+    "Set up": (setup.serve, setup.deploy, setup.doctor),
+}
+for _panel, _commands in _GROUPS.items():
+    for _command in _commands:
+        app.command(rich_help_panel=_panel)(_command)
+app.add_typer(orders.app, name="order", rich_help_panel="Steer")
+app.add_typer(processing.inventory, name="inventory", rich_help_panel="Make products")

@@ -1,0 +1,62 @@
+"""responses, reconcile and rotate-credentials."""
+
+from datetime import timedelta
+from typing import Annotated
+
+from typer import Argument, Option
+
+from hlsvi.cli import common as c
+from hlsvi.tasks.text import parse_date
+
+
+def responses(
+    files: Annotated[
+        list[str] | None, Argument(help="Files or folders.", show_default="the responses setting")
+    ] = None,
+    state: c.State = None,
+    as_json: c.Json = False,
+) -> None:
+    """Record the archive's CNM responses."""
+    from hlsvi.tasks.responses import collect
+
+    c.print_counts(collect(c.open_backfill(state), files or []), as_json)
+
+
+def reconcile(
+    answer: Annotated[
+        str | None, Argument(help="The archive's answer, to act on in place of writing a report.")
+    ] = None,
+    day: Annotated[
+        str | None,
+        Option(
+            metavar="DATE",
+            help="The UTC day of delivery.",
+            show_default="yesterday, or the answer's",
+        ),
+    ] = None,
+    out: Annotated[
+        str | None,
+        Option(metavar="LOC", help="Where reports go.", show_default="STATE/reconciliation"),
+    ] = None,
+    state: c.State = None,
+    as_json: c.Json = False,
+) -> None:
+    """Write a day's report for the archive, or act on its answer."""
+    from hlsvi.tasks import reconcile as steps
+    from hlsvi.tasks.status import known_orders
+
+    backfill, chosen = c.open_backfill(state, reconciliation=out), parse_date(day) if day else None
+    known_orders(backfill, None)
+    if answer:
+        c.print_counts(steps.read_answer(backfill, answer, chosen), as_json)
+    else:
+        c.print_counts(
+            steps.write_reports(backfill, chosen or backfill.clock().date() - timedelta(1)), as_json
+        )
+
+
+def rotate_credentials(as_json: c.Json = False) -> None:
+    """Store fresh Earthdata S3 credentials for the jobs."""
+    from hlsvi.tasks.earthdata import rotate
+
+    c.print_counts({"expiration": rotate(c.open_backfill(None).settings)}, as_json)

@@ -1,0 +1,149 @@
+"""The options that commands share, and how results are printed."""
+
+import json
+import sys
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from hlsvi.tasks.text import parse_date, printable
+
+if TYPE_CHECKING:
+    from hlsvi.tasks.backfill import Backfill
+    from hlsvi.tasks.lists import Listing
+    from hlsvi.tasks.selection import Selection
+
+_LISTS_HELP = "Granule IDs, files of them in any common form, source directories, or - for stdin."
+
+Json = Annotated[bool, Option("--json", help="Print one JSON document.")]
+State = Annotated[
+    str | None, Option(metavar="LOC", help="Where orders, logs and the ledger are kept.")
+]
+Source = Annotated[
+    str | None, Option(metavar="LOC", help="The directory or s3:// prefix with HLS granules.")
+]
+Thumbnails = Annotated[
+    str | None, Option(metavar="LOC", help="Where thumbnails are, if not in the source.")
+]
+Output = Annotated[
+    str | None, Option(metavar="LOC", help="The directory or s3:// prefix for products.")
+]
+Overviews = Annotated[bool | None, Option(help="Write overviews into the COGs.", show_default="on")]
+EngineName = Annotated[
+    str | None, Option("--engine", metavar="local|batch", help="What runs the jobs.")
+]
+OnlyOrder = Annotated[str | None, Option("--order", metavar="NAME", help="Only this order.")]
+Lists = Annotated[list[str], Argument(metavar="LIST...", help=_LISTS_HELP)]
+OptionalLists = Annotated[list[str] | None, Argument(metavar="[LIST]...", help=_LISTS_HELP)]
+SkipInvalid = Annotated[
+    bool, Option("--skip-invalid", help="Go on past malformed IDs, and write them to a file.")
+]
+Start = Annotated[
+    str | None, Option(metavar="DATE", help="The first acquisition date, month or year.")
+]
+End = Annotated[
+    str | None, Option(metavar="DATE", help="The last acquisition date, month or year.")
+]
+Platforms = Annotated[
+    list[str] | None, Option("--platform", metavar="L30|S30", help="Only this platform.")
+]
+Tiles = Annotated[
+    list[str] | None,
+    Option("--tile", metavar="TILE", help="Only these MGRS tiles; repeat, or use commas."),
+]
+
+
+def open_backfill(state: str | None, **flags: Any) -> "Backfill":
+    from hlsvi.tasks.backfill import Backfill
+    from hlsvi.tasks.settings import load_settings
+
+    return Backfill(load_settings(state=state, **flags))
+
+
+def selection(
+    start: str | None,
+    end: str | None,
+    platforms: list[str] | None = None,
+    tiles: list[str] | None = None,
+) -> "Selection":
+    from hlsvi.tasks.orders import parse_tiles, split_words
+    from hlsvi.tasks.selection import Selection
+
+    return Selection(
+        parse_date(start) if start else None,
+        parse_date(end, end=True) if end else None,
+        split_words(platforms or []),
+        parse_tiles(tiles or []),
+    )
+
+
+def read_granules(
+    lists: list[str], skip_invalid: bool = False, invalid_file: str = "hlsvi-invalid.txt"
+) -> "Listing":
+    """Read the lists, and say what was in them."""
+    from hlsvi.compute.storage import open_file
+    from hlsvi.tasks.lists import read_lists
+
+    listing = read_lists(lists, skip_invalid=skip_invalid)
+    note(str(listing.counts))
+    if listing.invalid:
+        store, key = open_file(invalid_file)
+        store.put(key, "\n".join([*listing.invalid, ""]).encode(errors="replace"))
+        note(f"The unreadable rows are in {store.uri(key)}")
+    return listing
+
+
+def note(text: str) -> None:
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def say(text: str) -> None:
+    print(printable(text))
+
+
+def print_json(document: Any) -> None:
+    print(json.dumps(document, indent=2, default=str))
+
+
+def print_counts(counts: Mapping[str, Any], as_json: bool) -> None:
+    if as_json:
+        print_json(counts)
+    else:
+        said = [
+            f"{name if '/' in name else name.replace('_', ' ')}: {cell(value)}"
+            for name, value in counts.items()
+            if value
+        ]
+        say("\n".join(said) or "Nothing to do.")
+
+
+def cell(value: Any) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(cell, value))
+    return (
+        f"{value:,}"
+        if type(value) is int
+        else "-"
+        if value is None
+        else " ".join(str(value).split())
+    )
+
+
+def print_table(rows: Iterable[Mapping[str, Any]]) -> None:
+    """Plain columns, never cut or wrapped, so that an ID can be copied or piped on."""
+    rows = list(rows)
+    names = list(rows[0]) if rows else []
+    lines = [
+        [name.replace("_", " ") for name in names],
+        *([cell(row[n]) for n in names] for row in rows),
+    ]
+    numeric = [any(type(row[name]) in (int, float) for row in rows) for name in names]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines if rows else ():
+        parts = zip(line, widths, numeric, strict=True)
+        say(
+            "  ".join(
+                text.rjust(w) if right else text.ljust(w) for text, w, right in parts
+            ).rstrip()
+        )

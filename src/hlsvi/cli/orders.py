@@ -1,0 +1,259 @@
+"""hlsvi order ..."""
+
+import inspect
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+from typer import Argument, Option
+
+from hlsvi.cli import common as c
+from hlsvi.compute.errors import UsageError
+from hlsvi.tasks.text import byte_size, parse_date, parse_time
+
+if TYPE_CHECKING:
+    from hlsvi.tasks.backfill import Backfill
+
+app = typer.Typer(no_args_is_help=True, help="Plan, release and steer campaigns.")
+Name = Annotated[str, Argument(metavar="NAME", help="The order.")]
+Yes = Annotated[bool, Option("--yes", "-y", help="Do not ask first.")]
+Command = Callable[..., None]
+
+_TERMS = {
+    "source": c.Source,
+    "output": c.Output,
+    "thumbnail_source": c.Thumbnails,
+    "overviews": c.Overviews,
+    "start": c.Start,
+    "end": c.End,
+    "platforms": c.Platforms,
+    "tiles": c.Tiles,
+    "oldest_first": Annotated[
+        bool | None, Option("--oldest-first/--newest-first", help="The order of feeding.")
+    ],
+    "slice_by": Annotated[
+        Literal["day", "month", "year"] | None, Option(help="Keep each slice inside one of these.")
+    ],
+    "reprocess": Annotated[bool | None, Option(help="Make and deliver existing products again.")],
+    "overlap": Annotated[bool | None, Option(help="Keep granules that another open order covers.")],
+    "priority": Annotated[int | None, Option(help="Higher goes first.", show_default="0")],
+    "earliest_start": Annotated[
+        str | None, Option(metavar="TIME", help="Feed nothing before this (UTC).")
+    ],
+    "processor": Annotated[
+        str | None, Option(metavar="NAME[:REVISION]", help="The job definition.")
+    ],
+    "wait_for_inputs_hours": Annotated[
+        float | None, Option(help="How long a missing input may take to come.")
+    ],
+}
+
+
+def _takes_terms(command: Command) -> Command:
+    """Give a command's **terms to typer as one option each."""
+    signature = inspect.signature(command)
+    own = [each for each in signature.parameters.values() if each.kind != each.VAR_KEYWORD]
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    shared = [
+        inspect.Parameter(name, keyword, default=None, annotation=kind)
+        for name, kind in _TERMS.items()
+    ]
+    command.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
+    command.__annotations__ |= _TERMS
+    return command
+
+
+def _chosen(terms: dict[str, Any]) -> dict[str, Any]:
+    """The terms that were given. An empty date or processor clears it."""
+    parsers: dict[str, Callable[[str], Any]] = {
+        "start": parse_date,
+        "end": lambda text: parse_date(text, end=True),
+        "earliest_start": parse_time,
+        "processor": str,
+    }
+    given = {name: value for name, value in terms.items() if value is not None}
+    return given | {
+        name: parse(given[name]) if given[name] else None
+        for name, parse in parsers.items()
+        if name in given
+    }
+
+
+def _print(backfill: "Backfill", name: str, as_json: bool, *, whole: bool = False) -> None:
+    from hlsvi.tasks import lifecycle, status
+    from hlsvi.tasks.orders import read_order
+
+    order = read_order(backfill, name)
+    described = status.of_order(backfill, order)
+    if as_json:
+        c.print_json(described)
+        return
+    c.print_table([status.order_line(described)])
+    if (estimate := order.estimate) and (whole or order.state == "planned"):
+        c.say(
+            f"Planned: {estimate.granules:,} granules, about {estimate.core_hours:,} core-hours and "
+            f"{byte_size(estimate.bytes)}, finishing {estimate.finish or 'never at this rate'}.\n"
+            f"Left out: {estimate.not_selected:,} not selected, {estimate.already_produced:,} already "
+            f"produced, {estimate.in_other_orders:,} in other orders."
+        )
+    if whole:
+        c.print_counts(described["terms"] | {"job_definition": order.job_definition}, False)
+        c.print_table(
+            {key: move[key] for key in ("at", "by", "move", "to")} for move in described["history"]
+        )
+    c.say(f"Allowed now: {', '.join(lifecycle.allowed(order.state))}")
+
+
+@app.command()
+@_takes_terms
+def create(
+    name: Name,
+    lists: c.Lists,
+    state: c.State = None,
+    skip_invalid: c.SkipInvalid = False,
+    as_json: c.Json = False,
+    **terms: Any,
+) -> None:
+    """Make a draft order from lists of granules."""
+    from hlsvi.tasks import lifecycle
+
+    backfill = c.open_backfill(state)
+    chosen = lifecycle.terms_from(backfill.settings, _chosen(terms))
+    lifecycle.create(
+        backfill, name, c.read_granules(lists, skip_invalid).keys, chosen, lifecycle.operator()
+    )
+    _print(backfill, name, as_json)
+
+
+@app.command()
+@_takes_terms
+def edit(name: Name, state: c.State = None, as_json: c.Json = False, **terms: Any) -> None:
+    """Change an order's terms. Once released, only its priority, start, processor and wait can change."""
+    from hlsvi.tasks import lifecycle
+
+    backfill = c.open_backfill(state)
+    lifecycle.edit(backfill, name, _chosen(terms), lifecycle.operator())
+    _print(backfill, name, as_json)
+
+
+@app.command()
+@_takes_terms
+def copy(
+    name: Name,
+    new_name: Annotated[str, Argument(metavar="NEW")],
+    state: c.State = None,
+    as_json: c.Json = False,
+    **terms: Any,
+) -> None:
+    """Make a draft with the same list and terms, but for the options given."""
+    from hlsvi.tasks import lifecycle
+
+    backfill = c.open_backfill(state)
+    lifecycle.copy(backfill, name, new_name, _chosen(terms), lifecycle.operator())
+    _print(backfill, new_name, as_json)
+
+
+def _move(name: str, kind: str, state: str | None, as_json: bool) -> None:
+    from hlsvi.tasks import lifecycle
+
+    backfill = c.open_backfill(state)
+    if lifecycle.move(backfill, name, kind, lifecycle.operator()):
+        _print(backfill, name, as_json)
+    else:
+        c.print_counts({"deleted": name}, as_json)
+
+
+def _add_move(kind: str, words: str) -> None:
+    def plain(name: Name, state: c.State = None, as_json: c.Json = False) -> None:
+        _move(name, kind, state, as_json)
+
+    def asking(
+        name: Name, state: c.State = None, yes: Yes = False, as_json: c.Json = False
+    ) -> None:
+        if not yes:
+            c.note(
+                f"This removes the logs and ledger of order {name}. Its products stay. Go on? [y/N]"
+            )
+            if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+                raise UsageError(f"{kind} was not confirmed; answer y, or give --yes")
+        _move(name, kind, state, as_json)
+
+    app.command(kind, help=words)(asking if kind in ("reset", "delete") else plain)
+
+
+for _kind, _words in {
+    "approve": "Approve a draft.",
+    "plan": "Select the order's granules, and show its size, cost and finishing date.",
+    "release": "Let the feeder take from a planned order.",
+    "resume": "Go on with a suspended order, and reset its circuit breaker.",
+    "retry": "Record the failed granules whose product exists, and queue the rest again.",
+    "cancel": "Terminate the order's jobs, and cancel all that is unfinished.",
+    "close": "Put an ended order away; nothing more is submitted for it.",
+    "reset": "Take an order back to a draft, without its logs and ledger. Products stay.",
+    "delete": "Remove an order with its logs and ledger. Products stay.",
+}.items():
+    _add_move(_kind, _words)
+
+
+@app.command()
+def suspend(
+    name: Name,
+    force: Annotated[
+        bool, Option("--force", help="Terminate running jobs; their granules go back to pending.")
+    ] = False,
+    state: c.State = None,
+    as_json: c.Json = False,
+) -> None:
+    """Submit nothing more until it is resumed. Running jobs finish."""
+    _move(name, "force-suspend" if force else "suspend", state, as_json)
+
+
+@app.command("list")
+def list_all(state: c.State = None, as_json: c.Json = False) -> None:
+    """List the orders, highest priority first."""
+    from hlsvi.tasks import status
+    from hlsvi.tasks.orders import list_orders
+
+    backfill = c.open_backfill(state)
+    described = [status.of_order(backfill, order) for order in list_orders(backfill)]
+    if as_json:
+        c.print_json({"orders": described})
+    elif described:
+        c.print_table(map(status.order_line, described))
+    else:
+        c.say(f"{backfill.state.location} holds no orders.")
+
+
+@app.command()
+def show(name: Name, state: c.State = None, as_json: c.Json = False) -> None:
+    """Show an order's terms, estimate, counts and history."""
+    _print(c.open_backfill(state), name, as_json, whole=True)
+
+
+@app.command("import")
+def take_over(
+    name: Name,
+    inventories: Annotated[
+        list[str], Argument(metavar="INVENTORY.parquet...", help="The old inventories.")
+    ],
+    progress: Annotated[str, Option(metavar="FILE", help="The old progress.ndjson.")],
+    logs: Annotated[
+        str,
+        Option(metavar="LOC", help="The folder that holds outcome=success and outcome=failure."),
+    ],
+    source: c.Source = None,
+    output: c.Output = None,
+    state: c.State = None,
+    as_json: c.Json = False,
+) -> None:
+    """Take over a backfill begun with hls-vi-historical-orchestration, as a planned order."""
+    from hlsvi.tasks import lifecycle, takeover
+
+    backfill = c.open_backfill(state, source=source, output=output)
+    terms = lifecycle.terms_from(backfill.settings, {})
+    found = takeover.take_over(
+        backfill, name, inventories, progress, logs, terms, lifecycle.operator()
+    )
+    c.print_counts(found if as_json else found | {"list": None}, as_json)
+    c.note(f"Stop the old feeder, then run `hlsvi order release {name}`.")

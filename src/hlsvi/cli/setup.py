@@ -1,0 +1,92 @@
+"""serve, deploy and doctor."""
+
+import os
+from typing import Annotated, Literal
+
+import typer
+from typer import Option
+
+from hlsvi.cli import common as c
+from hlsvi.compute.errors import UsageError
+
+
+def serve(
+    state: c.State = None,
+    source: c.Source = None,
+    output: c.Output = None,
+    engine: c.EngineName = None,
+    port: Annotated[
+        int, Option(min=1, max=65535, help="For the server, unless PREFECT_API_URL is set.")
+    ] = 4200,
+) -> None:
+    """Run the deployments here, on a local Prefect server or the one at PREFECT_API_URL."""
+    os.environ.setdefault("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
+    os.environ.setdefault("DO_NOT_TRACK", "1")
+    from hlsvi.compute.pipeline import stop_on_signals
+    from hlsvi.deployments.serve import serve as serve_until_stopped
+
+    backfill = c.open_backfill(state, source=source, output=output, engine=engine)
+    backfill.settings.need("state")
+    serve_until_stopped(
+        backfill,
+        port,
+        stop_on_signals(),
+        lambda url: c.note(f"Serving. The Prefect UI is at {url}; Ctrl-C stops."),
+    )
+
+
+def deploy(
+    stage: Annotated[
+        Literal["dev", "prod"] | None, Option(help="Apply this stage's AWS stack first.")
+    ] = None,
+    parameters: Annotated[
+        list[str] | None, Option("--parameter", "-p", metavar="KEY=VALUE", help="For the stack.")
+    ] = None,
+    prefect: Annotated[bool, Option(help="Deploy the flows.")] = True,
+    as_json: c.Json = False,
+) -> None:
+    """Apply the AWS stack, save its outputs as settings, and deploy the flows to Prefect."""
+    from hlsvi.deployments import prefect_deploy, stack
+    from hlsvi.tasks.settings import CONFIG_VARIABLE, config_path
+
+    if any("=" not in each for each in parameters or ()) or (parameters and not stage):
+        raise UsageError("write each --parameter as KEY=VALUE, and give --stage with them")
+    if prefect:
+        prefect_deploy.api_url()
+    done: dict[str, object] = {}
+    if stage:
+        config_path().touch()
+        if (other := c.open_backfill(None).settings.stage) not in (None, stage):
+            raise UsageError(
+                f"{config_path()} is for {other}; name another file in {CONFIG_VARIABLE}"
+            )
+        c.note(f"Applying the stack hlsvi-{stage}")
+        outputs = stack.apply_stack(stage, dict(each.split("=", 1) for each in parameters or ()))
+        done |= outputs | {"settings_file": str(stack.save_settings(outputs))}
+    if prefect:
+        done["deployments"] = prefect_deploy.deploy(c.open_backfill(None).settings)
+    c.print_counts(done, as_json)
+
+
+def doctor(
+    state: c.State = None,
+    source: c.Source = None,
+    output: c.Output = None,
+    granule: Annotated[
+        str | None, Option(metavar="ID", help="Try source access with this granule.")
+    ] = None,
+    as_json: c.Json = False,
+) -> None:
+    """Check settings, storage, AWS and Prefect before anything is submitted."""
+    from hlsvi.compute.granule import Granule
+    from hlsvi.deployments.doctor import examine
+
+    backfill = c.open_backfill(state, source=source, output=output)
+    findings = list(examine(backfill, Granule.typed(granule) if granule else None))
+    if as_json:
+        c.print_json({"findings": list(map(vars, findings))})
+    for each in () if as_json else findings:
+        c.say(f"{each.result:<8}{each.check:<16}{each.detail}")
+        if each.mend:
+            c.say(f"{'':<24}To mend it: {each.mend}")
+    raise typer.Exit(int(any(each.result == "fault" for each in findings)))

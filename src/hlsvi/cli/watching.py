@@ -1,0 +1,166 @@
+"""status and report, and the progress bar."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from hlsvi.cli import common as c
+from hlsvi.compute.errors import UsageError
+
+if TYPE_CHECKING:
+    from hlsvi.tasks.backfill import Backfill
+
+Show = Callable[[Mapping[str, Any], str | None], None]
+
+
+def _words(counts: Mapping[str, Any], why: str | None) -> str:
+    names = ("succeeded", "active", "pending", "failed", "cancelled")
+    said = ", ".join(
+        f"{counts[name]:,} {name}" for name in names if counts[name] or name == names[0]
+    )
+    return f"{said}; waiting: {why}" if why and not counts["active"] else said
+
+
+@contextlib.contextmanager
+def progress_bar() -> Iterator[Show]:
+    """A bar on a terminal; elsewhere, a line whenever the counts change."""
+    from rich import progress
+    from rich.console import Console
+
+    columns = (
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+    )
+    live = sys.stderr.isatty()
+    bar = progress.Progress(*columns, console=Console(stderr=True), disable=not live)
+    task = bar.add_task("", total=None)
+
+    def show(counts: Mapping[str, Any], why: str | None) -> None:
+        words, ended = _words(counts, why), counts["total"] - counts["pending"] - counts["active"]
+        if not live and words != bar.tasks[0].description:
+            c.note(words)
+        bar.update(task, description=words, total=counts["total"], completed=ended)
+
+    with bar if live else contextlib.nullcontext():
+        yield show
+
+
+def print_overall(backfill: "Backfill", order: str | None, as_json: bool) -> dict[str, Any]:
+    from hlsvi.tasks.status import KEYS, overall
+
+    found = overall(backfill, order)
+    if as_json:
+        c.print_json(found)
+        return found
+    rows = [
+        {"order": o["name"], "state": o["state"]} | {key: o[key] for key in KEYS}
+        for o in found["orders"]
+    ]
+    if len(rows) != 1:
+        rows.append({"order": "all", "state": ""} | {key: found[key] for key in KEYS})
+    c.print_table(rows)
+    if found["retrying"] or found["awaiting_inputs"]:
+        c.say(
+            f"Of those pending, {found['retrying']:,} wait to be retried and {found['awaiting_inputs']:,} for their inputs."
+        )
+    if found["deliveries"].keys() - {"delivered"}:
+        c.say(
+            "At the archive: "
+            + ", ".join(f"{n:,} {name}" for name, n in found["deliveries"].items())
+        )
+    if found["finish"]:
+        c.say(f"At this rate it ends on {found['finish']}.")
+    for each in found["orders"]:
+        if each["breaker"]:
+            c.say(f"The circuit breaker suspended {each['name']}: {each['breaker']}.")
+    return found
+
+
+def print_failures(backfill: "Backfill", order: str | None, as_json: bool) -> None:
+    from hlsvi.tasks.status import failures, overall
+
+    groups = failures(backfill, order)
+    if as_json:
+        c.print_json(overall(backfill, order) | {"failures": groups})
+        return
+    for group in groups:
+        c.say(f"{group['granules']:>7,}  {group['failure_class']}: {c.cell(group['cause'])}")
+        c.say(f"         such as {group['example']}")
+    if not groups:
+        c.say("The failure queue is empty.")
+
+
+def _print_granule(found: dict[str, Any]) -> None:
+    c.say(f"{found['granule_id']} in order {found['order']}: {found['state']}")
+    if found["manifest"]:
+        c.say(f"  {found['delivery'] or 'manifest'}: {found['manifest']}")
+    for attempt in found["attempts"]:
+        when = (attempt["finished_at"] or attempt["last_modified_date"] or "")[:19]
+        c.say(f"  attempt {attempt['attempt']}: {attempt['outcome'] or 'running'} {when}".rstrip())
+        for name in ("failure_class", "message", "job_id", "log_stream", "key"):
+            if attempt[name]:
+                label = {"key": "log", "failure_class": "class"}.get(name, name.replace("_", " "))
+                c.say(f"    {label}: {c.cell(attempt[name])}")
+
+
+def status(
+    granule_id: Annotated[
+        str | None, Argument(metavar="[ID]", help="One granule, with all its attempts.")
+    ] = None,
+    state: c.State = None,
+    order: c.OnlyOrder = None,
+    failures: Annotated[
+        bool, Option("--failures", help="Group the failure queue by cause.")
+    ] = False,
+    watch: Annotated[
+        bool, Option("--watch", help="Follow until nothing is pending or active.")
+    ] = False,
+    as_json: c.Json = False,
+) -> None:
+    """Say how far the backfill is."""
+    from hlsvi.compute.granule import Granule
+    from hlsvi.tasks.status import of_granule, overall
+
+    backfill = c.open_backfill(state)
+    if granule_id and (failures or watch):
+        raise UsageError("--failures and --watch are for the whole backfill, not one granule")
+    if watch:
+        with progress_bar() as show, contextlib.suppress(KeyboardInterrupt):
+            while (counts := overall(backfill, order))["pending"] or counts["active"]:
+                show(counts, None)
+                time.sleep(2)
+            show(counts, None)
+    if failures:
+        print_failures(backfill, order, as_json)
+    elif not granule_id:
+        print_overall(backfill, order, as_json)
+    elif as_json:
+        c.print_json(of_granule(backfill, Granule.typed(granule_id).id, order))
+    else:
+        found = of_granule(backfill, Granule.typed(granule_id).id, order)
+        for each in (found, *found["other_orders"]):
+            _print_granule(each)
+
+
+def report(
+    state: c.State = None,
+    order: c.OnlyOrder = None,
+    out: Annotated[
+        str | None, Option(metavar="LOC", help="The folder to write.", show_default="STATE/reports")
+    ] = None,
+    as_json: c.Json = False,
+) -> None:
+    """Write the report: one HTML page, with CSV and PNG for a status mail."""
+    from hlsvi.tasks.report.writing import write_report
+
+    figures, files = write_report(c.open_backfill(state), order, out)
+    if as_json:
+        c.print_json(figures.status | {"files": files})
+    else:
+        c.say("\n".join(files))

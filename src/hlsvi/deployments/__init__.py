@@ -1,0 +1,1 @@
+"""How hlsvi is stood up: on AWS, on a Prefect server, or on this machine."""

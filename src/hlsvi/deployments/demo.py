@@ -1,0 +1,59 @@
+"""The demo's set: synthetic granules, one of them damaged, and one job to be interrupted."""
+
+import contextlib
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+
+from hlsvi.compute.errors import UsageError
+from hlsvi.compute.granule import Granule
+from hlsvi.deployments.synthetic import write_granule
+from hlsvi.tasks.engines.local import spool_folder
+from hlsvi.tasks.engines.local_spool import Spool
+
+_TILES = ("T15SXR", "T15SWR", "T15SXS", "T15SWS", "T15SVR", "T15SVS", "T16SBA", "T15SYS", "T15SWT")
+GRANULES = [
+    f"HLS.{'S30' if number % 3 else 'L30'}.{_TILES[number * 4 % 9]}."
+    f"{2022 + number // 12}{15 + number % 12 * 30:03}T163901.v2.0"
+    for number in range(36)
+]
+DAMAGED = GRANULES[16]
+_LIST = "synthetic-granules.txt"
+
+
+def prepare(folder: Path) -> Path:
+    """Write the source, unless an earlier demo has. Returns the list of its granules."""
+    source, listing = folder / "synthetic-source", folder / _LIST
+    if folder.exists() and not source.exists() and any(folder.iterdir()):
+        raise UsageError(f"{folder} holds other files; give the demo a new or empty directory")
+    if not listing.exists():
+        for granule_id in GRANULES:
+            write_granule(source, granule_id)
+        band = source / Granule.parse(DAMAGED).archive_folder / f"{DAMAGED}.B04.tif"
+        band.write_bytes(band.read_bytes()[:-2000])  # as if its download was cut short
+        listing.write_text("\n".join(GRANULES) + "\n")
+    return listing
+
+
+@contextlib.contextmanager
+def interrupting_one_job(state: str) -> Iterator[None]:
+    """Send SIGTERM to the first job that starts, as the loss of a Spot instance does."""
+    spool, over = Spool(spool_folder(state)), threading.Event()
+
+    def watch() -> None:
+        while not over.wait(0.01):
+            for job, index in spool.unfinished():
+                lock = spool.path(job["name"], index, "lock")
+                if lock.exists() and (process_id := lock.read_text()):
+                    os.kill(int(process_id), signal.SIGTERM)
+                    return
+
+    watcher = threading.Thread(target=watch)
+    if not spool.store.root.exists():  # in a resumed demo, a lock may name a process long gone
+        watcher.start()
+    try:
+        yield
+    finally:
+        over.set()

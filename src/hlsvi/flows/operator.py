@@ -1,0 +1,162 @@
+"""What an operator does from the Prefect UI. None is retried: each acts on a person's word, once."""
+
+from datetime import date
+from typing import Annotated, Literal
+
+from prefect import flow
+from pydantic import Field
+
+from hlsvi.compute.errors import HlsviError, UsageError
+from hlsvi.flows.support import (
+    OrderName,
+    checked_lists,
+    open_backfill,
+    requester,
+    run_name,
+    summarise,
+)
+from hlsvi.tasks import actions
+from hlsvi.tasks.feeder import feed
+from hlsvi.tasks.lists import read_lists
+from hlsvi.tasks.redrive import Redrive
+from hlsvi.tasks.selection import Selection
+from hlsvi.tasks.verify import Checks
+
+Platform = Literal["L30", "S30"]
+
+
+@flow(name="hlsvi-feed-now", flow_run_name=run_name("Feed {count} now"))
+def feed_now(
+    count: Annotated[int, Field(ge=1, le=200_000)] = 100,
+    order: OrderName | None = None,
+    debug_output: str | None = None,
+) -> dict[str, int]:
+    """Submit some granules now. The daily cap and the active limit still hold.
+
+    Args:
+        count: How many granules.
+        order: Only from this order.
+        debug_output: Make it a trial: write here, and record nothing.
+    """
+    backfill = open_backfill(debug_output=debug_output or None)
+    fed = feed(backfill, count, order)
+    summarise(backfill, {"submitted": sum(fed.submitted.values()), "held back": fed.held_back})
+    return fed.submitted
+
+
+@flow(name="hlsvi-redrive", flow_run_name=run_name("Redrive"))
+def redrive(
+    granules: list[str] | None = None,
+    everything: bool = False,
+    limit: Annotated[int, Field(ge=1)] | None = None,
+    cause: str | None = None,
+    platform: Platform | None = None,
+    start: date | None = None,
+    end: date | None = None,
+    order: OrderName | None = None,
+    memory_mb: Annotated[int, Field(ge=128)] | None = None,
+    timeout_seconds: Annotated[int, Field(ge=60)] | None = None,
+    reprocess: bool = False,
+) -> int:
+    """Move granules from the failure queue to the retry queue.
+
+    Args:
+        granules: IDs, or lists of them that the worker can read.
+        everything: The whole failure queue.
+        limit: At most this many, newest first.
+        cause: A class of failure, or any part of its message.
+        platform: Only this platform's.
+        start: The first acquisition date.
+        end: The last acquisition date.
+        order: Only in this order.
+        memory_mb: Run them with this much memory.
+        timeout_seconds: Give their jobs this long.
+        reprocess: Replace whatever the output holds for them.
+    """
+    if not (granules or everything or limit or cause or platform or start or end):
+        raise UsageError("say which granules: name them, select some, or tick everything")
+    backfill = open_backfill()
+    request = Redrive(
+        granule_ids=read_lists(checked_lists(granules)).ids if granules else None,
+        cause=cause,
+        selection=Selection(start, end, [platform] if platform else []),
+        memory_mb=memory_mb,
+        timeout_seconds=timeout_seconds,
+        reprocess=reprocess,
+    )
+    moved = actions.redrive_granules(backfill, order, request, limit)
+    summarise(backfill, {"moved to the retry queue": moved})
+    return moved
+
+
+@flow(name="hlsvi-verify", flow_run_name=run_name("Verify"))
+def verify(
+    order: OrderName | None = None,
+    start: date | None = None,
+    end: date | None = None,
+    checksums: bool = False,
+    pixels: bool = False,
+    repair: bool = False,
+    rebuild_ledger: bool = False,
+) -> int:
+    """Check the inventory against the logs against the output. The run fails if faults remain.
+
+    Args:
+        order: Only this order.
+        start: The first acquisition date.
+        end: The last acquisition date.
+        checksums: Read every file, and compare its SHA-512.
+        pixels: Compute every product again, and compare.
+        repair: Queue what is lost or damaged to be made again.
+        rebuild_ledger: First build the ledger afresh from the logs.
+    """
+    backfill, checks = open_backfill(), Checks(Selection(start, end), checksums, pixels)
+    verdict = actions.verify_orders(
+        backfill, order, checks, repair=repair, rebuild_ledger=rebuild_ledger
+    )
+    done = {
+        "checked": verdict.granules,
+        "faults found": len(verdict.faults),
+        "repairs": verdict.repaired,
+    }
+    summarise(backfill, done, faults=map(vars, verdict.faults))
+    if verdict.faults and not repair:
+        raise HlsviError(f"{len(verdict.faults):,} faults; the run's artifact names them")
+    return len(verdict.faults)
+
+
+@flow(name="hlsvi-cancel", flow_run_name=run_name("Cancel"))
+def cancel(
+    granules: list[str] | None = None, everything: bool = False, order: OrderName | None = None
+) -> int:
+    """Cancel pending and active granules.
+
+    Args:
+        granules: IDs, or lists of them that the worker can read.
+        everything: All that is unfinished. This cancels the orders themselves.
+        order: Only in this order.
+    """
+    backfill = open_backfill()
+    named = actions.named_granules(checked_lists(granules or []), everything)
+    cancelled = actions.cancel(backfill, order, named, requester())
+    summarise(backfill, {"cancelled": cancelled})
+    return cancelled
+
+
+@flow(name="hlsvi-clean", flow_run_name=run_name("Clean"))
+def clean(
+    granules: list[str] | None = None, everything: bool = False, order: OrderName | None = None
+) -> int:
+    """Delete the plans and receipts of recorded work. Products and logs stay.
+
+    Args:
+        granules: IDs, or lists of them that the worker can read.
+        everything: All recorded work.
+        order: Only in this order.
+    """
+    backfill = open_backfill()
+    removed = actions.clean(
+        backfill, order, actions.named_granules(checked_lists(granules or []), everything)
+    )
+    summarise(backfill, {"files removed": removed})
+    return removed

@@ -1,0 +1,105 @@
+"""A granule ID as one integer that sorts by acquisition time, then tile, then platform.
+
+Thirty million IDs are a gigabyte as text and a quarter of that as keys, and keys sort, join and
+prune Parquet row groups far faster. The key is stored, so its layout is part of the format:
+((YYYYDDD - 2000000) * 10^6 + HHMMSS) << 22 | tile << 1 | (platform is S30).
+"""
+
+from collections.abc import Iterable
+from datetime import date
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+from numpy.typing import NDArray
+
+Keys = NDArray[np.int64]
+
+_TEMPLATE = np.frombuffer(b"HLS.L30.T00AAA.2000000T000000.v2.0", np.uint8)
+_WIDTH, _PLATFORM = len(_TEMPLATE), 4
+# Each field as (position in the ID, base), most significant first.
+_TIME = [(at, 10) for at in (*range(16, 22), *range(23, 29))]
+_TILE = [(9, 10), (10, 10), (11, 26), (12, 26), (13, 26)]
+_TILE_BITS = 22
+_DAY = 10**6 << _TILE_BITS
+
+
+def encode(ids: pl.Series | Iterable[str]) -> Keys:
+    """The IDs must be well-formed."""
+    joined = pl.Series(list(ids), dtype=pl.String) if not isinstance(ids, pl.Series) else ids
+    if joined.is_empty():
+        return np.empty(0, np.int64)
+    letters = np.frombuffer(joined.str.join("").cast(pl.Binary).item(), np.uint8).reshape(
+        -1, _WIDTH
+    )
+
+    def number(fields: list[tuple[int, int]]) -> Keys:
+        total = np.zeros(len(letters), np.int64)
+        for at, base in fields:
+            total *= base
+            total += letters[:, at] - _TEMPLATE[at]
+        return total
+
+    sentinel = letters[:, _PLATFORM] == ord("S")
+    return number(_TIME) << _TILE_BITS | number(_TILE) << 1 | sentinel
+
+
+def decode(keys: Keys) -> pl.Series:
+    letters = np.tile(_TEMPLATE, (len(keys), 1))
+    for fields, value in ((_TIME, keys >> _TILE_BITS), (_TILE, tiles(keys))):
+        for at, base in reversed(fields):
+            value, digit = np.divmod(value, base)
+            letters[:, at] += digit.astype(np.uint8)
+    letters[is_sentinel(keys), _PLATFORM] = ord("S")
+    offsets = np.arange(len(keys) + 1, dtype=np.int64) * _WIDTH
+    buffers = pa.py_buffer(offsets), pa.py_buffer(letters)
+    return pl.Series("granule_id", pa.LargeStringArray.from_buffers(len(keys), *buffers))
+
+
+def is_sentinel(keys: Keys) -> NDArray[np.bool_]:
+    return np.asarray(keys & 1, np.bool_)
+
+
+def tiles(keys: Keys) -> Keys:
+    return (keys & ((1 << _TILE_BITS) - 1)) >> 1
+
+
+def tile_number(tile: str) -> int:
+    return int(tiles(encode([f"HLS.L30.{tile}.2000001T000000.v2.0"]))[0])
+
+
+def tile_names(numbers: Keys) -> pl.Series:
+    return decode(numbers << 1).str.slice(8, 6).alias("tile")
+
+
+def days(keys: Keys) -> Keys:
+    """Each key's acquisition day, as YYYYDDD."""
+    return keys // _DAY + 2_000_000
+
+
+def dates(keys: Keys) -> NDArray[np.datetime64]:
+    year, day = np.divmod(days(keys), 1000)
+    new_years = np.arange("2000", "3000", dtype="datetime64[Y]").astype("datetime64[D]")
+    return np.asarray(new_years[year - 2000] + (day - 1).astype("timedelta64[D]"))
+
+
+def span(start: date | None, end: date | None) -> tuple[int, int]:
+    """The lowest and highest key of the granules acquired from `start` through `end`."""
+
+    def first(day: date) -> int:
+        return (min(max(day.year, 1999), 3000) * 1000 + day.timetuple().tm_yday - 2_000_000) * _DAY
+
+    return first(start) if start else 0, first(end) + _DAY - 1 if end else 2**63 - 1
+
+
+def distinct(keys: Keys) -> Keys:
+    """Sorted, oldest first, without repeats. Sorts its argument in place."""
+    keys.sort()
+    return keys[np.r_[True, keys[1:] != keys[:-1]]] if len(keys) else keys
+
+
+def among(keys: Keys, ordered: Keys) -> NDArray[np.bool_]:
+    """Which keys are in an ascending array."""
+    if not len(ordered):
+        return np.zeros(len(keys), np.bool_)
+    return np.asarray(ordered.take(np.searchsorted(ordered, keys), mode="clip") == keys)

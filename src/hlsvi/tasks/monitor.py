@@ -1,0 +1,154 @@
+"""The monitor: drains the engine's events, and records the jobs that they say have ended."""
+
+import logging
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from datetime import timedelta
+from typing import Any
+
+from hlsvi.compute.errors import FormatError, NotFound
+from hlsvi.compute.plan import Receipt, receipt_key
+from hlsvi.compute.storage import Store
+from hlsvi.tasks import events, journal, lifecycle, outcomes, single_jobs, tallies
+from hlsvi.tasks.backfill import Backfill
+from hlsvi.tasks.events import Job, Unreadable
+from hlsvi.tasks.ledger import Ledger
+from hlsvi.tasks.orders import Order, find_order, tracked_orders
+from hlsvi.tasks.outcomes import FinishedJob
+from hlsvi.tasks.submission import read_plan
+from hlsvi.tasks.tracker import TRACKER, Tracker
+
+JOBS_A_BATCH = 200
+
+
+def monitor(backfill: Backfill, hint: dict[str, Any] | None = None) -> Counter[str]:
+    """Returns how many granules reached each state, and how many messages were set aside."""
+    recorded: Counter[str] = Counter()
+    for order, tracker in tracked_orders(backfill):
+        journal.apply_pending(backfill, order, tracker)
+    while messages := backfill.engine.receive(JOBS_A_BATCH):
+        jobs = []
+        for message in messages:
+            try:
+                jobs.append(events.parse_event(message.body))
+            except Unreadable as fault:
+                events.set_aside(backfill, message.body, str(fault))
+                recorded["set aside"] += 1
+        recorded += record(backfill, filter(None, jobs))
+        backfill.engine.acknowledge(messages)
+    recorded += record(backfill, _hinted(backfill, hint))
+    lifecycle.advance_all(backfill)
+    return recorded
+
+
+def _hinted(backfill: Backfill, hint: dict[str, Any] | None) -> list[Job]:
+    """Anyone may have sent the hint, so all that is taken from it is which job to ask about."""
+    detail = (hint or {}).get("detail", hint)
+    job_id = detail.get("jobId") if isinstance(detail, dict) else None
+    if not isinstance(job_id, str) or not re.fullmatch(events.JOB_ID_PATTERN, job_id, re.ASCII):
+        return []
+    return [Job.of(found) for found in backfill.engine.describe([job_id])]
+
+
+def record(backfill: Backfill, jobs: Iterable[Job]) -> Counter[str]:
+    """Record those of these jobs that are ours, have ended and are not recorded yet."""
+    by_order: dict[str, list[tuple[str, Job]]] = {}
+    singles = []
+    for job in jobs:
+        if job.is_final and (named := events.plan_of(job)):
+            by_order.setdefault(named[0], []).append((named[1], job))
+        elif job.is_final and job.variable("GRANULE_ID") and backfill.engine.owns(job.detail):
+            singles.append(job)
+    recorded = single_jobs.record(backfill, singles)
+    for name, ended in by_order.items():
+        order, store = find_order(backfill, name), backfill.store_of(name)
+        if order and (tracker := Tracker.find(store, TRACKER)):
+            recorded += _record_order(backfill, order, _gather(backfill, store, tracker, ended))
+    return recorded
+
+
+def _open_index(tracker: Tracker, plan_id: str, job: Job) -> int | None:
+    """Which open job this is; None for a duplicate, an array's parent or a stranger."""
+    claim = tracker.open.get(plan_id)
+    if not claim or claim.job_id not in (None, job.parent_id):
+        return None
+    index = job.index if claim.jobs > 1 else 0
+    return (
+        index if index is not None and index < claim.jobs and index not in claim.settled else None
+    )
+
+
+def _gather(
+    backfill: Backfill, store: Store, tracker: Tracker, ended: Sequence[tuple[str, Job]]
+) -> list[FinishedJob]:
+    jobs = {
+        (plan_id, index): job
+        for plan_id, job in ended
+        if (index := _open_index(tracker, plan_id, job)) is not None
+    }
+    plans = {}
+    for plan_id in sorted({plan_id for plan_id, _ in jobs}):
+        try:
+            plans[plan_id] = read_plan(store, plan_id)
+        except (NotFound, FormatError) as fault:
+            events.set_aside(backfill, plan_id, f"its jobs cannot be recorded: {fault}")
+    jobs = {place: job for place, job in jobs.items() if place[0] in plans}
+    wanted = [(p, item.granule_id) for p, index in jobs for item in plans[p].share(index)]
+    found = store.map(lambda each: _receipt(store, *each), wanted)
+    receipts = dict(zip(wanted, found, strict=True))
+    return [
+        FinishedJob(
+            job,
+            plans[plan_id],
+            index,
+            {
+                item.granule_id: receipt
+                for item in plans[plan_id].share(index)
+                if (receipt := receipts[plan_id, item.granule_id])
+            },
+        )
+        for (plan_id, index), job in jobs.items()
+    ]
+
+
+def _receipt(store: Store, plan_id: str, granule_id: str) -> Receipt | None:
+    key = receipt_key(plan_id, granule_id)
+    try:
+        return Receipt.decode(store.get(key), store.uri(key))
+    except NotFound:
+        return None
+    except FormatError as fault:  # the next attempt finds the product, if there is one
+        logging.getLogger("hlsvi").warning("%s", fault)
+        return None
+
+
+def _record_order(backfill: Backfill, order: Order, finished: list[FinishedJob]) -> Counter[str]:
+    settings, wait = backfill.settings, timedelta(hours=order.terms.wait_for_inputs_hours)
+
+    def decide(ledger: Ledger) -> Counter[str]:
+        tracker, now = ledger.tracker, backfill.clock()
+        fresh = [f for f in finished if _open_index(tracker, f.plan.id, f.job) is not None]
+        if not fresh:
+            return Counter()
+        items = [item for each in fresh for item in each.plan.share(each.index)]
+        histories = ledger.history(item.granule_id for item in items)
+        changes = [
+            change
+            for each in fresh
+            for change in outcomes.changes_of(
+                each, tracker.open[each.plan.id], histories, wait, settings, now
+            )
+        ]
+
+        def settle(current: Tracker) -> None:
+            for each in fresh:
+                claim = current.open[each.plan.id]
+                claim.job_id = claim.job_id or each.job.parent_id
+                current.settle(each.plan.id, [each.index])
+            tallies.note_outcomes(current, [change.row for change in changes], settings, now)
+
+        journal.commit(backfill, order, tracker, changes, settle)
+        return Counter(change.row.state for change in changes)
+
+    return journal.transact(backfill.store_of(order.name), decide) if finished else Counter()

@@ -1,0 +1,106 @@
+"""The requeuer: resubmits what is due in the retry queue, with its attempt number raised."""
+
+from collections import Counter
+from collections.abc import Sequence
+from itertools import islice
+
+from hlsvi.compute.plan import Plan
+from hlsvi.compute.source import Source
+from hlsvi.tasks import budget, journal, logs, redelivery, retries, submission
+from hlsvi.tasks.backfill import Backfill
+from hlsvi.tasks.journal import Change
+from hlsvi.tasks.ledger import Ledger, with_ledger
+from hlsvi.tasks.orders import WORKING, Order, tracked_orders
+from hlsvi.tasks.rows import QUEUED, Row
+
+Shape = tuple[int | None, int | None, int | None]
+
+
+def requeue(backfill: Backfill) -> Counter[str]:
+    done: Counter[str] = Counter()
+    for order, tracker in tracked_orders(backfill):
+        if order.state not in WORKING or not tracker.accepting or not tracker.count(*QUEUED):
+            continue
+        journal.apply_pending(backfill, order, tracker)
+        if not submission.resume_submissions(backfill, order):
+            continue
+        entries = logs.queue_entries(backfill.store_of(order.name), "retry")
+        has_room = True
+        while has_room and (batch := list(islice(entries, retries.MAX_ARRAY_SIZE))):
+            has_room = _requeue_batch(backfill, order, [each[1] for each in batch], done)
+    return +done
+
+
+def _requeue_batch(backfill: Backfill, order: Order, ids: list[str], done: Counter[str]) -> bool:
+    """False once the budget has run out."""
+    store = backfill.store_of(order.name)
+
+    def current(state: str) -> list[Row]:
+        return [row for row in latest.values() if row.state == state]
+
+    # The queue says where to look, and the ledger decides: a stale entry starts nothing.
+    latest = with_ledger(store, lambda ledger: ledger.latest(ids))
+    done["redelivered"] += redelivery.redeliver(backfill, order, current("redelivering"))
+    if awaiting := current("awaiting"):
+        done["gave up waiting"] += _look_for_inputs(backfill, order, awaiting)
+        latest = with_ledger(store, lambda ledger: ledger.latest(ids))
+    now = backfill.clock()
+    shapes: dict[Shape, list[Row]] = {}
+    for row in current("retrying"):
+        if row.not_before is None or row.not_before <= now:
+            shape = row.granules_per_job, row.memory_mb, row.timeout_seconds
+            shapes.setdefault(shape, []).append(row)
+    for due in shapes.values():
+        submitted = _resubmit(backfill, order, due)
+        if submitted is None:
+            return False
+        done["resubmitted"] += submitted
+    return True
+
+
+def _look_for_inputs(backfill: Backfill, order: Order, awaiting: Sequence[Row]) -> int:
+    """Release the granules whose inputs have come. Returns how many are past their deadline."""
+    recipe, now = order.recipe(backfill.settings), backfill.clock()
+    source = Source.open(recipe.source, recipe.thumbnail_source, recipe.earthdata_secret)
+    present = source.store.map(lambda row: source.has(row.granule), awaiting)
+    arrived = {row.granule_id for row, has in zip(awaiting, present, strict=True) if has}
+    late = {row.granule_id for row in awaiting if (row.wait_until or now) <= now} - arrived
+
+    def new(row: Row) -> Row | None:
+        state = "retrying" if row.granule_id in arrived else "failed"
+        return row.but(state=state) if row.state == "awaiting" else None
+
+    journal.revise(backfill, order, sorted(arrived | late), new)
+    return len(late)
+
+
+def _resubmit(backfill: Backfill, order: Order, due: Sequence[Row]) -> int | None:
+    """Submit granules that want the same shape of job as one plan. None if there is no room."""
+    settings, shape = backfill.settings, due[0]
+
+    def decide(ledger: Ledger) -> int | None:
+        tracker, now = ledger.tracker, backfill.clock()
+        latest = ledger.latest(row.granule_id for row in due)
+        rows = [row for row in due if latest[row.granule_id].seq == row.seq]
+        if not rows or not tracker.accepting:
+            return 0
+        rows = rows[: budget.hold(backfill, order.name, tracker.turn, len(rows), now)]
+        if not rows:
+            return None
+        platforms = {row.granule.platform for row in rows}
+        rung = retries.starting_rung(tracker.peaks, platforms, settings.memory_ladder)
+        plan = Plan(
+            id=submission.new_plan_id(tracker),
+            recipe=order.recipe(settings),
+            items=[row.next_item for row in rows],
+            granules_per_job=shape.granules_per_job or settings.granules_per_job,
+            vcpus=settings.vcpus,
+            memory_mb=shape.memory_mb or rung,
+            timeout_seconds=shape.timeout_seconds or settings.timeout_seconds,
+            job_definition=order.job_definition,
+        )
+        changes = [Change(row=row.next_attempt().but(plan_id=plan.id), was=row) for row in rows]
+        submission.claim_and_submit(backfill, order, tracker, plan, now, changes)
+        return len(rows)
+
+    return journal.transact(backfill.store_of(order.name), decide)

@@ -1,0 +1,215 @@
+"""Every setting, and the one place that reads them: flags, then HLSVI_*, then hlsvi.toml."""
+
+import difflib
+import logging
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+    field_validator,
+)
+
+from hlsvi.compute.errors import UsageError
+from hlsvi.compute.storage import normalise
+from hlsvi.tasks.text import encoding_of
+
+CONFIG_VARIABLE, CONFIG_FILE, _PREFIX = "HLSVI_CONFIG", "hlsvi.toml", "HLSVI_"
+
+
+def _location(text: str) -> str:
+    try:
+        return normalise(text)
+    except UsageError as error:
+        raise ValueError(str(error)) from None
+
+
+Location = Annotated[str, AfterValidator(_location)]
+_Word = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+
+
+class Settings(BaseModel):
+    """docs/settings.md says what each one does."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", str_strip_whitespace=True)
+
+    state: Location | None = None
+    source: Location | None = None
+    thumbnail_source: Location | None = None
+    output: Location | None = None
+    debug_output: Location | None = None
+    overviews: bool = True
+
+    stage: Annotated[Literal["dev", "prod"] | None, _Word] = None
+    engine: Annotated[Literal["local", "batch"], _Word] = "local"
+    workers: PositiveInt | None = None
+    job_queue: str | None = None
+    job_definition: str | None = None
+    event_queue: str | None = None
+    event_rule: str | None = None
+
+    slice_size: int = Field(10_000, ge=1, le=200_000)
+    granules_per_job: int = Field(20, ge=1, le=1000)
+    active_limit: PositiveInt = 20_000
+    daily_cap: int = Field(250_000, ge=0)
+    feed_interval_minutes: PositiveInt = 10
+
+    vcpus: int = Field(1, ge=1, le=64)
+    memory_ladder: tuple[Annotated[int, Field(ge=128)], ...] = Field(
+        (768, 1536, 3072, 6144), min_length=1
+    )
+    timeout_seconds: int = Field(1800, ge=60)
+    max_attempts: PositiveInt = 5
+    backoff_seconds: float = Field(30, ge=0)
+    breaker_rate: float = Field(0.25, gt=0, le=1)
+    breaker_window: PositiveInt = 200
+    stuck_seconds: PositiveInt = 3 * 3600
+    failure_alert: PositiveInt = 100
+
+    responses: str | None = None
+    unanswered_limit: PositiveInt = 50_000
+    max_deliveries: PositiveInt = 3
+    reconciliation: Location | None = None
+    reports: Location | None = None
+    core_hour_price: PositiveFloat = 0.02
+
+    earthdata_secret: str | None = None
+    earthdata_login_secret: str | None = None
+    earthdata_url: str = "https://data.lpdaac.earthdatacloud.nasa.gov/s3credentials"
+    earthdata_login_url: str = "https://urs.earthdata.nasa.gov"
+
+    aws_credentials_block: str | None = None
+    notification_block: str | None = None
+
+    @field_validator("memory_ladder", mode="before")
+    @classmethod
+    def _split_ladder(cls, value: Any) -> Any:
+        return re.findall(r"[^\s,;\[\]]+", value) if isinstance(value, str) else value
+
+    @field_validator("memory_ladder")
+    @classmethod
+    def _ladder_rises(cls, value: tuple[int, ...]) -> tuple[int, ...]:
+        if list(value) != sorted(set(value)):
+            raise ValueError("each size must be larger than the one before")
+        return value
+
+    @field_validator("feed_interval_minutes")
+    @classmethod
+    def _fits_a_cron_line(cls, value: int) -> int:
+        if 60 % value and (value % 60 or 1440 % value):
+            raise ValueError("it must divide an hour, or be whole hours that divide a day")
+        return value
+
+    @field_validator("responses")
+    @classmethod
+    def _queue_or_location(cls, value: str | None) -> str | None:
+        return value if value is None or is_queue_url(value) else _location(value)
+
+    def need(self, name: str) -> str:
+        value = getattr(self, name)
+        if not value:
+            flag = f"--{name}, " if name in ("state", "source", "output") else ""
+            raise UsageError(
+                f"{name} is not set: use {flag}{_PREFIX}{name.upper()} or {name} in {CONFIG_FILE}"
+            )
+        return str(value)
+
+
+def is_queue_url(text: str) -> bool:
+    return text.startswith(("https://", "http://"))
+
+
+def config_path() -> Path:
+    return Path(os.environ.get(CONFIG_VARIABLE) or CONFIG_FILE)
+
+
+def config_text(path: Path) -> str:
+    data = path.read_bytes()
+    try:
+        text = data.decode(encoding_of(data))
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")
+        if any(not line.partition("#")[0].isascii() for line in text.splitlines()):
+            logging.getLogger("hlsvi").warning("%s is not UTF-8; reading it as Windows-1252", path)
+    lines = re.split(r"\r\n|\r|\n", text.rstrip("\x1a").replace("\N{NO-BREAK SPACE}", " "))
+    return "\n".join(lines)
+
+
+def _near(name: str, cutoff: float) -> str:
+    close = difflib.get_close_matches(name, Settings.model_fields, 1, cutoff)
+    return close[0] if close else ""
+
+
+def _from_file() -> dict[str, tuple[Any, str]]:
+    path = config_path()
+    if not path.is_file():
+        if os.environ.get(CONFIG_VARIABLE):
+            raise UsageError(f"{CONFIG_VARIABLE} names {path}, which is not a file")
+        return {}
+    try:
+        table = tomllib.loads(config_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise UsageError(f"{path} is not valid TOML: {error}") from None
+    found = {}
+    for key, value in table.items():
+        name = key.strip().lower().replace("-", "_")
+        if name not in Settings.model_fields:
+            hint = f"; did you mean {close}?" if (close := _near(name, 0.6)) else ""
+            raise UsageError(f"{path} sets {key}, which is not a setting{hint}")
+        found[name] = value, f"{key} in {path}"
+    return found
+
+
+def _from_environment() -> dict[str, tuple[Any, str]]:
+    found = {}
+    for variable, value in os.environ.items():
+        name = variable.removeprefix(_PREFIX).lower()
+        if not variable.startswith(_PREFIX) or not value.strip():
+            continue
+        if name in Settings.model_fields:
+            found[name] = value.strip(), variable
+        elif close := _near(name, 0.85):
+            raise UsageError(f"{variable} is not a setting; did you mean {_PREFIX}{close.upper()}?")
+    return found
+
+
+def load_settings(deployed: Mapping[str, Any] | None = None, /, **flags: Any) -> Settings:
+    """Flags that are None are not given. `deployed` lies below all the other sources."""
+    found = {name: (value, f"the deployed {name}") for name, value in (deployed or {}).items()}
+    found |= _from_file() | _from_environment()
+    found |= {
+        name: (value, "--" + name.replace("_", "-"))
+        for name, value in flags.items()
+        if value is not None
+    }
+    try:
+        return Settings(**{name: value for name, (value, _) in found.items()})
+    except ValidationError as error:
+        fault = error.errors()[0]
+        value, origin = found[str(fault["loc"][0])]
+        cause = fault["msg"].removeprefix("Value error, ")
+        raise UsageError(f"{origin} cannot be {value!r}: {cause}") from None
+
+
+def without_settings() -> dict[str, str]:
+    """Variables that blank out the settings which another process would inherit."""
+    return {variable: "" for variable in os.environ if variable.startswith(_PREFIX)}
+
+
+def as_environment(settings: Settings) -> dict[str, str]:
+    """Variables that give another process these settings, wherever it runs."""
+    given = settings.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+    return without_settings() | {
+        _PREFIX + name.upper(): str(value) for name, value in given.items()
+    }

@@ -1,0 +1,56 @@
+"""Typed, versioned documents in a store, changed by compare-and-swap."""
+
+import os
+from collections.abc import Callable
+from typing import Self
+
+from pydantic import BaseModel, ValidationError
+
+from hlsvi.compute import documents
+from hlsvi.compute.errors import FormatError, NotFound
+from hlsvi.compute.storage import Store
+
+
+def token() -> str:
+    return os.urandom(5).hex()
+
+
+class Conflict(Exception):
+    """What a decision rested on has changed; read again and decide again."""
+
+
+class Stored(BaseModel):
+    def encode(self) -> bytes:
+        return documents.dump(self.model_dump(mode="json"))
+
+    @classmethod
+    def decode(cls, data: bytes, name: str) -> Self:
+        try:
+            return cls.model_validate(documents.load(data, name))
+        except ValidationError as error:
+            fault = error.errors()[0]
+            raise FormatError(f"{name} is damaged at {fault['loc']}: {fault['msg']}") from error
+
+    @classmethod
+    def find(cls, store: Store, key: str) -> Self | None:
+        try:
+            return cls.decode(store.get(key), store.uri(key))
+        except NotFound:
+            return None
+
+    @classmethod
+    def change(
+        cls, store: Store, key: str, edit: Callable[[Self], object], *, create: bool = False
+    ) -> Self:
+        """Apply `edit` to the stored document, again on a fresh copy whenever a rival writes first.
+
+        A write that landed may be reported as lost (see Store.swap), so `edit` may meet its own
+        result, and must then do no harm.
+        """
+        while True:
+            found = store.find(key) if create else store.read(key)
+            document = cls.decode(found[0], store.uri(key)) if found else cls()
+            edit(document)
+            data = document.encode()
+            if (found and data == found[0]) or store.swap(key, data, found[1] if found else None):
+                return document

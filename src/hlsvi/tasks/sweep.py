@@ -1,0 +1,110 @@
+"""The sweep: compares open plans with the engine, and finishes whatever was left half done."""
+
+from collections import Counter
+from datetime import UTC, datetime, timedelta
+
+from hlsvi.tasks import (
+    alerts,
+    budget,
+    compaction,
+    journal,
+    lifecycle,
+    logs,
+    monitor,
+    rows,
+    stopping,
+)
+from hlsvi.tasks.backfill import Backfill
+from hlsvi.tasks.classify import FORGOTTEN
+from hlsvi.tasks.events import Job, job_name
+from hlsvi.tasks.ledger import Ledger, with_ledger
+from hlsvi.tasks.orders import Order, list_orders, tracked_orders
+from hlsvi.tasks.rows import QUEUED
+from hlsvi.tasks.submission import resume_submissions
+from hlsvi.tasks.tracker import OpenPlan, read_tracker
+
+# A move that is this old has lost its process. Planning the whole archive takes a few minutes.
+_MOVE_GRACE = timedelta(minutes=30)
+
+
+def sweep(backfill: Backfill) -> Counter[str]:
+    found: Counter[str] = Counter()
+    now, grace = backfill.clock(), backfill.engine.submit_grace
+    for order in list_orders(backfill):
+        if order.moving and order.moving.at <= now - min(_MOVE_GRACE, 3 * grace):
+            lifecycle.finish(backfill, order)
+            found["moves finished"] += 1
+    for order, tracker in tracked_orders(backfill):
+        if order.state == "closed" and not tracker.deltas:
+            continue
+        store = backfill.store_of(order.name)
+        journal.apply_pending(backfill, order, tracker)
+        budget.void_stale_hold(backfill, order.name, tracker, now - grace)
+        stopping.terminate_marked(backfill, order)
+        found += _settle_open_plans(backfill, order)
+        found["queue entries mended"] += with_ledger(store, mend_retry_queue)
+        found["ledger files compacted"] += compaction.compact(store)
+        compaction.remove_orphans(store, now)
+        found += alerts.raise_alerts(backfill, order)
+    lifecycle.advance_all(backfill)
+    for order, _ in tracked_orders(backfill):  # last, since the engine may refuse
+        resume_submissions(backfill, order)
+    return +found
+
+
+def _settle_open_plans(backfill: Backfill, order: Order) -> Counter[str]:
+    now, stuck, ended = backfill.clock(), 0, []
+    for plan_id, claim in read_tracker(backfill.store_of(order.name)).open.items():
+        if claim.job_id is None:
+            continue
+        jobs = _jobs_of(backfill, job_name(order.name, plan_id), claim, now)
+        ended += [job for job in jobs if job.is_final]
+        stuck += sum(_is_stuck(job, now, backfill.settings.stuck_seconds) for job in jobs)
+    settled = 0
+    for at in range(0, len(ended), monitor.JOBS_A_BATCH):
+        settled += monitor.record(backfill, ended[at : at + monitor.JOBS_A_BATCH]).total()
+    if stuck:
+        backfill.emit("jobs.stuck", order.name, {"summary": f"{stuck} jobs are stuck in RUNNABLE"})
+    return Counter({"granules settled": settled, "jobs stuck in RUNNABLE": stuck})
+
+
+def _jobs_of(backfill: Backfill, name: str, claim: OpenPlan, now: datetime) -> list[Job]:
+    """A plan's unrecorded jobs. One that the engine will never report on is given as failed."""
+    engine, ids = backfill.engine, [claim.child_id(index) for index in claim.unsettled]
+    jobs = {detail["jobId"]: Job.of(detail) for detail in engine.describe(ids)}
+    unknown = [job_id for job_id in ids if job_id not in jobs]
+    if unknown and now >= (claim.submitting_since or claim.claimed_at) + engine.submit_grace:
+        # An array that is stopped before it fans out has no children to report.
+        gone = {"status": "FAILED", "statusReason": FORGOTTEN}
+        parent = next(iter(engine.describe([str(claim.job_id)])), gone)
+        if parent["status"] in ("FAILED", "SUCCEEDED"):
+            jobs |= {each: Job.of(parent | {"jobId": each, "jobName": name}) for each in unknown}
+    return list(jobs.values())
+
+
+def _is_stuck(job: Job, now: datetime, limit_seconds: int) -> bool:
+    if job.status != "RUNNABLE" or not job.created_at:
+        return False
+    created = datetime.fromtimestamp(job.created_at / 1000, UTC)
+    return now - created > timedelta(seconds=limit_seconds)
+
+
+def mend_retry_queue(ledger: Ledger) -> int:
+    """Make the retry queue match the ledger, after a slow writer or a careless hand."""
+    store, tracker = ledger.store, ledger.tracker
+    entries = dict(logs.queue_entries(store, "retry"))
+    latest = ledger.latest(set(entries.values()))
+    stale = [
+        key
+        for key, each in entries.items()
+        if each not in latest or logs.queue_key(latest[each]) != key
+    ]
+    lost = []
+    if len(entries) - len(stale) < tracker.count(*QUEUED):
+        queued = rows.from_frame(ledger.in_state(*QUEUED))
+        lost = [row for row in queued if logs.queue_key(row) not in entries]
+    if not (stale or lost) or read_tracker(store).seq != tracker.seq:
+        return 0  # the ledger has moved on, and these may be right after all
+    store.delete(stale)
+    store.map(lambda row: store.put(str(logs.queue_key(row)), logs.encode_queue_entry(row)), lost)
+    return len(stale) + len(lost)
