@@ -1,4 +1,4 @@
-"""The `hlsvi` command: parsing and printing only. Each command imports what it needs when it runs."""
+"""The `hlsvi` command: parsing and printing only. Each command imports what it needs, lazily."""
 
 import logging
 import os
@@ -19,7 +19,7 @@ def main() -> None:
     try:
         app(prog_name="hlsvi")
     except Exception as error:
-        # Storage and AWS say what is wrong well enough; anything else is a bug, and keeps its trace.
+        # Storage and AWS say what is wrong well enough; anything else is a bug.
         outside = type(error).__module__.partition(".")[0] in ("botocore", "httpx", "prefect")
         if not (outside or isinstance(error, HlsviError | OSError)):
             raise

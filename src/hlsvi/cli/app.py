@@ -25,7 +25,10 @@ def _top(
         ),
     ] = False,
 ) -> None:
-    """Backfill NASA's HLS-VI vegetation indices. Settings come from flags, HLSVI_*, then hlsvi.toml."""
+    """Backfill NASA's HLS-VI vegetation indices.
+
+    Settings come from flags, then HLSVI_* variables, then hlsvi.toml.
+    """
 
 
 _GROUPS = {

@@ -119,6 +119,7 @@ def verify(
     else:
         c.print_table(faults)
         c.say(
-            f"{verdict.granules:,} granules checked, {len(faults):,} faults, {verdict.repaired:,} repairs made or queued."
+            f"{verdict.granules:,} granules checked, {len(faults):,} faults, "
+            f"{verdict.repaired:,} repairs made or queued."
         )
     raise typer.Exit(int(bool(faults)))

@@ -92,10 +92,12 @@ def _print(backfill: "Backfill", name: str, as_json: bool, *, whole: bool = Fals
     c.print_table([status.order_line(described)])
     if (estimate := order.estimate) and (whole or order.state == "planned"):
         c.say(
-            f"Planned: {estimate.granules:,} granules, about {estimate.core_hours:,} core-hours and "
-            f"{byte_size(estimate.bytes)}, finishing {estimate.finish or 'never at this rate'}.\n"
-            f"Left out: {estimate.not_selected:,} not selected, {estimate.already_produced:,} already "
-            f"produced, {estimate.in_other_orders:,} in other orders."
+            f"Planned: {estimate.granules:,} granules, about {estimate.core_hours:,} core-hours "
+            f"and {byte_size(estimate.bytes)}, "
+            f"finishing {estimate.finish or 'never at this rate'}.\n"
+            f"Left out: {estimate.not_selected:,} not selected, "
+            f"{estimate.already_produced:,} already produced, "
+            f"{estimate.in_other_orders:,} in other orders."
         )
     if whole:
         c.print_counts(described["terms"] | {"job_definition": order.job_definition}, False)
@@ -129,7 +131,7 @@ def create(
 @app.command()
 @_takes_terms
 def edit(name: Name, state: c.State = None, as_json: c.Json = False, **terms: Any) -> None:
-    """Change an order's terms. Once released, only its priority, start, processor and wait can change."""
+    """Change an order's terms. Once released, only priority, start, processor and wait can."""
     from hlsvi.tasks import lifecycle
 
     backfill = c.open_backfill(state)

@@ -175,7 +175,8 @@ def demo(
     from hlsvi.tasks.settings import Settings
 
     c.note(
-        f"Making {len(stage.GRANULES)} synthetic granules, one with a damaged band. One job will be interrupted."
+        f"Making {len(stage.GRANULES)} synthetic granules, one with a damaged band. "
+        "One job will be interrupted."
     )
     listing = stage.prepare(folder)
     # Built outright, so that the settings of a real backfill cannot leak into the demo.
@@ -196,7 +197,8 @@ def demo(
         c.say(f"\n{retried} granules of the interrupted job were retried. The failure queue:")
         print_failures(backfill, None, False)
         c.say(
-            f"\nProducts  {settings.output}\nLogs      {state}/order=default/logs\nReport    {files[0]}"
+            f"\nProducts  {settings.output}\nLogs      {state}/order=default/logs"
+            f"\nReport    {files[0]}"
         )
 
 

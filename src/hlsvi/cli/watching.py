@@ -67,7 +67,8 @@ def print_overall(backfill: "Backfill", order: str | None, as_json: bool) -> dic
     c.print_table(rows)
     if found["retrying"] or found["awaiting_inputs"]:
         c.say(
-            f"Of those pending, {found['retrying']:,} wait to be retried and {found['awaiting_inputs']:,} for their inputs."
+            f"Of those pending, {found['retrying']:,} wait to be retried "
+            f"and {found['awaiting_inputs']:,} for their inputs."
         )
     if found["deliveries"].keys() - {"delivered"}:
         c.say(

@@ -22,6 +22,8 @@ class Arena:
         self._chunk, self._used = 0, 0
 
     def take(self, size: int) -> memoryview:
+        if size > _CHUNK:  # the overviews of a raster far larger than any granule
+            return np.empty(size, np.uint8).data
         with self._lock:
             if self._used + size > _CHUNK:
                 self._chunk, self._used = self._chunk + 1, 0

@@ -1,22 +1,23 @@
 """Writes int16 Cloud Optimized GeoTIFFs from tiles that are already compressed.
 
-GDAL's COG driver cannot use ISA-L, and passes over the pixels several times; it takes five times as
-long. The layout here is the one GDAL writes: directories first, then the tiles of the smallest
-overview up to those of the full image, each between its length and a repeat of its last 4 bytes.
+GDAL's COG driver passes over the pixels several times, and takes ten times as long. The layout
+here is the one it writes: directories first, then the tiles of the smallest overview up to those
+of the full image, each between its length and a repeat of its last 4 bytes.
 """
 
 import hashlib
 import struct
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from isal import igzip_lib
 from lxml import etree
 from numpy.typing import NDArray
 
+from hlsvi.compute import huffman
 from hlsvi.compute.arena import Arena
 from hlsvi.compute.indices import FILL
 from hlsvi.compute.raster import GDAL_METADATA, GDAL_NODATA, GEO_KEYS, GEO_TEXT, TILE
@@ -28,9 +29,6 @@ _LAYOUT = (
     b"BLOCK_TRAILER=LAST_4_BYTES_REPEATED\nKNOWN_INCOMPATIBLE_EDITION=NO\n "
 )
 _GHOST = b"GDAL_STRUCTURAL_METADATA_SIZE=%06d bytes\n%s" % (len(_LAYOUT), _LAYOUT)
-# Differences of reflectance are close to noise and rarely repeat from afar. A short history costs
-# about 3% in size and keeps ISA-L's hash table in the first-level cache.
-_HISTORY_BITS = 9
 _WRITE_BUFFER = 1 << 19
 
 Fields = dict[int, tuple[int, Any]]
@@ -59,15 +57,31 @@ def level_shapes(height: int, width: int, overviews: bool) -> list[tuple[int, in
     return shapes
 
 
-def compress(tile: NDArray[np.int16], work: NDArray[np.int16], arena: Arena) -> memoryview:
-    """DEFLATE one tile with the horizontal predictor. `work` is scratch of the same shape."""
-    flat = tile.reshape(-1)
-    np.subtract(flat[1:], flat[:-1], out=work.reshape(-1)[1:])
-    work[:, 0] = tile[:, 0]
-    data = igzip_lib.compress(work.data, 1, flag=igzip_lib.COMP_ZLIB, hist_bits=_HISTORY_BITS)
-    framed = arena.take(len(data) + 8)
-    framed[:4], framed[4:-4], framed[-4:] = struct.pack("<I", len(data)), data, data[-4:]
-    return framed
+def _framed(data: bytes | memoryview, into: memoryview) -> memoryview:
+    into[:4], into[4:-4], into[-4:] = struct.pack("<I", len(data)), data, data[-4:]
+    return into
+
+
+_FILL_STREAM = zlib.compress(struct.pack("<h", FILL).ljust(2 * TILE, b"\0") * TILE)
+_ALL_FILL = _framed(_FILL_STREAM, memoryview(bytearray(len(_FILL_STREAM) + 8)))
+
+
+class Compressor:
+    """For one thread."""
+
+    def __init__(self, arena: Arena) -> None:
+        self._arena = arena
+        self._differences = np.empty((TILE, TILE), np.int16)
+        self._room = np.empty(huffman.room_for(TILE * TILE), np.uint8)
+
+    def compress(self, tile: NDArray[np.int16]) -> memoryview:
+        if tile[0, 0] == FILL and tile.max() == FILL == tile.min():
+            return _ALL_FILL
+        flat = tile.reshape(-1)
+        np.subtract(flat[1:], flat[:-1], out=self._differences.reshape(-1)[1:])
+        self._differences[:, 0] = tile[:, 0]
+        data = huffman.compress(self._differences, self._room)
+        return _framed(data, self._arena.take(len(data) + 8))
 
 
 def gdal_metadata(tags: Mapping[str, str], scale: float) -> str:

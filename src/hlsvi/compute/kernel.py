@@ -1,23 +1,18 @@
-"""Compiles the index formulas into one vector loop for the CPU that the job landed on.
+"""The index formulas as one compiled vector loop, and the loop that undoes TIFF's predictor.
 
-This uses llvmlite, numba's back end, directly. numba takes longer to import than the loop runs for
-five granules, and its cache is tied to a CPU model, which a Spot fleet does not hold still. No
-fast-math flag is set, so LLVM neither fuses nor reorders, and the results are IEEE 754's.
+No fast-math flag is set, so LLVM neither fuses nor reorders, and the results are IEEE 754's.
 """
 
 import contextlib
-import ctypes
-import functools
-import threading
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import llvmlite.binding as llvm
 import numpy as np
 from llvmlite import ir
 from numpy.typing import NDArray
 
 from hlsvi.compute.indices import CLOUD_BITS, FILL, INDICES, REFLECTANCE_SCALE, Reflectance
+from hlsvi.compute.jit import Compiled
 
 LANES = 8
 _I8, _I16, _I32, _I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
@@ -26,7 +21,6 @@ _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _POINTER = ir.PointerType()
 # Adding this leaves a double no bits for a fraction, so the addition rounds half to even.
 _ROUNDER = 1.5 * 2.0**52
-_compiling = threading.Lock()
 
 
 def _splat(kind: Any, value: float) -> Any:
@@ -78,8 +72,8 @@ def _loop(builder: Any, count: Any, step: int) -> Iterator[Any]:
     builder.position_at_end(after)
 
 
-def _function(module: Any, name: str, *arguments: Any) -> tuple[Any, Any]:
-    function = ir.Function(module, ir.FunctionType(ir.VoidType(), arguments), name)
+def _function(name: str, *arguments: Any) -> tuple[Any, Any]:
+    function = ir.Function(ir.Module(), ir.FunctionType(_I64, arguments), name)
     return ir.IRBuilder(function.append_basic_block()), function.args
 
 
@@ -94,8 +88,8 @@ def _to_int16(builder: Any, value: Any, valid: Any) -> Any:
     return builder.trunc(builder.fptosi(whole, _INTS), _SHORTS)
 
 
-def _emit_indices(module: Any) -> None:
-    builder, (*bands, fmask, out, count) = _function(module, "indices", *[_POINTER] * 8, _I64)
+def _emit_indices() -> Any:
+    builder, (*bands, fmask, out, count) = _function("indices", *[_POINTER] * 8, _I64)
     with _loop(builder, count, LANES) as at:
         flags = builder.load(builder.gep(fmask, [at], source_etype=_I8), typ=_BYTES, align=1)
         cloudy = builder.and_(flags, _splat(_BYTES, CLOUD_BITS))
@@ -110,11 +104,12 @@ def _emit_indices(module: Any) -> None:
             offset = builder.add(at, builder.mul(count, _I64(number)))
             target = builder.gep(out, [offset], source_etype=_I16)
             builder.store(_to_int16(builder, scaled.value, valid), target, align=2)
-    builder.ret_void()
+    builder.ret(count)
+    return builder.module
 
 
-def _emit_running_sums(module: Any) -> None:
-    builder, (data, count, width) = _function(module, "running_sums", _POINTER, _I64, _I64)
+def _emit_running_sums() -> Any:
+    builder, (data, count, width) = _function("running_sums", _POINTER, _I64, _I64)
     zero, entry = _splat(_SHORTS, 0), builder.block
     with _loop(builder, count, LANES) as at:
         carry = builder.phi(_SHORTS)
@@ -131,39 +126,12 @@ def _emit_running_sums(module: Any) -> None:
         builder.store(sums, place, align=2)
         last = builder.shuffle_vector(sums, zero, _splat(_INTS, LANES - 1))
         carry.add_incoming(last, builder.block)
-    builder.ret_void()
+    builder.ret(count)
+    return builder.module
 
 
-@functools.cache
-def _compile() -> tuple[Any, Any, Any]:
-    module = ir.Module()
-    _emit_indices(module)
-    _emit_running_sums(module)
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:
-        features = ""
-    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        cpu=llvm.get_host_cpu_name(), features=features, opt=2, jit=True
-    )
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(str(module)), machine)
-    engine.finalize_object()
-    # ctypes releases the GIL for these calls. The engine owns the code, so it must stay alive.
-    pointer, number = ctypes.c_void_p, ctypes.c_int64
-    return (
-        ctypes.CFUNCTYPE(None, *[pointer] * 8, number)(engine.get_function_address("indices")),
-        ctypes.CFUNCTYPE(None, pointer, number, number)(
-            engine.get_function_address("running_sums")
-        ),
-        engine,
-    )
-
-
-def _compiled() -> tuple[Any, Any, Any]:
-    with _compiling:
-        return _compile()
+_indices = Compiled(_emit_indices, "indices", 9)
+_running_sums = Compiled(_emit_running_sums, "running_sums", 3)
 
 
 def _address(array: NDArray[Any], kind: type, size: int) -> int:
@@ -179,7 +147,7 @@ def compute(
     count = fmask.size
     if not count or count % LANES:
         raise ValueError(f"the kernel needs a multiple of {LANES} pixels")
-    _compiled()[0](
+    _indices(
         *(_address(band, np.int16, count) for band in bands),
         _address(fmask, np.uint8, count),
         _address(out, np.int16, count * len(INDICES)),
@@ -192,4 +160,4 @@ def undo_differences(tile: NDArray[np.int16]) -> None:
     width = tile.shape[-1]
     if not tile.size or width < LANES or width & (width - 1):
         raise ValueError(f"the kernel cannot take rows of {width} pixels")
-    _compiled()[1](_address(tile, np.int16, tile.size), tile.size, width)
+    _running_sums(_address(tile, np.int16, tile.size), tile.size, width)

@@ -19,6 +19,7 @@ from hlsvi.compute.product import Making
 from hlsvi.compute.publish import Overtaken, Product
 from hlsvi.compute.source import Source
 from hlsvi.compute.storage import Store, open_store
+from hlsvi.compute.tiles import Workspace
 
 
 def available_cpus() -> int:
@@ -74,7 +75,9 @@ class _Progress:
             self.item.attempt,
             timestamp(self.started),
             timestamp(utc_now()),
-            cpu_seconds={name: round(value, 4) for name, value in self.making.cpu_seconds.items()},
+            cpu_seconds={
+                name: round(value, 4) for name, value in self.making.watch.seconds.items()
+            },
             peak_memory_mb=_peak_memory_mb(),
             inputs=self.making.inputs.provenance,
         )
@@ -95,7 +98,7 @@ def make_products(
     """Report a receipt for each granule, in order. Once `stop` is set, the rest get none."""
     source = Source.open(recipe.source, recipe.thumbnail_source, recipe.earthdata_secret)
     output = open_store(recipe.output)
-    arena = Arena()
+    space = Workspace(Arena())
     begun: list[_Progress] = []
 
     def begin(item: Item) -> _Progress:
@@ -110,7 +113,7 @@ def make_products(
             report(progress.receipt())
 
     def compute(progress: _Progress) -> None:
-        progress.step(lambda: progress.making.compute(pool, arena, recipe.overviews, stop.is_set))
+        progress.step(lambda: progress.making.compute(pool, space, recipe.overviews, stop.is_set))
 
     try:
         with ThreadPoolExecutor(threads) as pool, ThreadPoolExecutor(2) as transfers:

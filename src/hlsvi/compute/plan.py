@@ -58,8 +58,9 @@ class Plan:
     @classmethod
     def decode(cls, data: bytes, name: str) -> "Plan":
         fields = documents.load(data, name)
-        items = [Item(*item) for item in fields["items"]]
-        return cls(**fields | {"recipe": Recipe(**fields["recipe"]), "items": items})
+        fields["items"] = [Item(*item) for item in fields["items"]]
+        fields["recipe"] = Recipe(**fields["recipe"])
+        return cls(**fields)
 
 
 @dataclass(frozen=True)

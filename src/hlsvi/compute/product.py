@@ -5,27 +5,25 @@ import json
 import re
 import shutil
 import tempfile
-import time
-from collections import Counter
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor
+from concurrent.futures import Executor, wait
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hlsvi.compute import cog, stac
-from hlsvi.compute.arena import Arena
 from hlsvi.compute.cmr import Record
 from hlsvi.compute.documents import timestamp, utc_now
 from hlsvi.compute.errors import BadInput
 from hlsvi.compute.granule import Granule
-from hlsvi.compute.indices import FILL, INDICES
+from hlsvi.compute.indices import FILL, INDICES, Index
 from hlsvi.compute.publish import Product, Publisher, Sums, sums_of
 from hlsvi.compute.raster import Raster
 from hlsvi.compute.source import FMASK, RECORD, THUMBNAIL, Inputs, Source, band_suffixes
+from hlsvi.compute.stopwatch import Stopwatch
 from hlsvi.compute.storage import Store
-from hlsvi.compute.tiles import Encoder
+from hlsvi.compute.tiles import Encoder, Workspace
 
 _COPIED_TAGS = (
     "ACCODE",
@@ -85,48 +83,44 @@ class Making:
     ) -> None:
         self.granule, self._source, self._output = granule, source, output
         self.publisher = Publisher(output, granule, replace_before, utc_now)
-        self.cpu_seconds: Counter[str] = Counter()
+        self.watch = Stopwatch()
         self.inputs = Inputs({}, [])
         self._folders: list[Path] = []
         self._files: dict[str, tuple[bytes | Path, Sums]] = {}
         self._stac_core: dict[str, Any] = {}
 
-    @contextlib.contextmanager
-    def _stage(self, name: str) -> Iterator[None]:
-        started = time.thread_time()
-        yield
-        self.cpu_seconds.update({name: time.thread_time() - started})
-
     def fetch(self) -> None:
-        with self._stage("fetch"):
+        with self.watch.stage("fetch"):
             self._folders.append(Path(tempfile.mkdtemp(prefix="hlsvi-")))
             self.inputs = self._source.fetch(self.granule, self._folders[0])
 
     def compute(
-        self, pool: Executor, arena: Arena, overviews: bool, stopping: Callable[[], bool]
+        self, pool: Executor, space: Workspace, overviews: bool, stopping: Callable[[], bool]
     ) -> None:
         granule, paths = self.granule, self.inputs.paths
         with open_rasters(granule, self.inputs) as (bands, fmask):
-            with self._stage("metadata"):
+            with self.watch.stage("metadata"):
                 record, tags = self._describe(bands[0])
-            encoder = Encoder(bands, fmask, overviews, arena)
-            self.cpu_seconds += encoder.run(pool, stopping)
+            encoder = Encoder(bands, fmask, overviews, space, self.watch)
+            encoder.run(pool, stopping)
         # Every input has now been read to its end, so a bad one leaves nothing in the output.
         produced = self.publisher.put_record(record.dated)
         tags |= {"HLS_VI_PROCESSING_TIME": timestamp(produced), "_FillValue": str(FILL)}
         staging = self._output.staging(granule.product_folder, self._folders[0])
         self._folders.append(staging)
 
-        def write(number: int) -> float:
-            started, index = time.thread_time(), INDICES[number]
+        def write(index: Index, levels: list[cog.Level]) -> None:
             own = {"long_name": index.long_name, "scale_factor": str(index.scale)}
             path = staging / f"{index.name}.partial"
             metadata = cog.gdal_metadata(tags | own, index.scale)
-            sums = cog.write(path, encoder.levels[number], bands[0].geo_tags, metadata)
+            with self.watch.stage("write"):
+                sums = cog.write(path, levels, bands[0].geo_tags, metadata)
             self._files[f".{index.name}.tif"] = path, sums
-            return time.thread_time() - started
 
-        self.cpu_seconds.update(write=sum(pool.map(write, range(len(INDICES)))))
+        # All must end before an error is raised, since the next granule takes over their tiles.
+        writes = [pool.submit(write, *each) for each in zip(INDICES, encoder.levels, strict=True)]
+        for done in wait(writes).done:
+            done.result()
         item = json.dumps(stac.item(granule, self._stac_core)).encode()
         for suffix, data in ((".jpg", paths[THUMBNAIL].read_bytes()), ("_stac.json", item)):
             self._files[suffix] = data, sums_of(data)
@@ -147,7 +141,7 @@ class Making:
         return record, product_tags(self.granule, blue)
 
     def publish(self) -> Product:
-        with self._stage("publish"):
+        with self.watch.stage("publish"):
             self._output.map(
                 lambda each: self.publisher.put(each[0], *each[1]), self._files.items()
             )

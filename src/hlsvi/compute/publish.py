@@ -1,12 +1,11 @@
 """Puts a product in the output so that any number of jobs leave one manifest, true to its files.
 
-A file is only ever created, or swapped for one whose content differs. A job that finds an equal
-file keeps it and lists that file's checksum. The record goes first and fixes the production time,
-so that the files of an interrupted attempt, or of a twin job, are equal to ours.
+The record goes first and fixes the production time. From there on, an interrupted attempt, its
+retry and a twin job all make the same bytes, so a file that is there is kept. One that differs is
+some other program's leftover, and is replaced, unless a manifest has appeared that lists it.
 """
 
 import hashlib
-import io
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -96,8 +95,7 @@ class Publisher:
         key, found = self._key(suffix), None
         while not self._replace(key, data, found):
             found = self._output.find(key)
-            if found and (sums_of(found[0]) == sums or _same_raster(found[0], data)):
-                sums = sums_of(found[0])
+            if found and sums_of(found[0]) == sums:
                 break
         self._sums[suffix] = sums
 
@@ -124,24 +122,3 @@ class Publisher:
 
 class Overtaken(Exception):
     """Another job delivered the granule first, and its product stands."""
-
-
-def _same_raster(theirs: bytes, ours: bytes | Path) -> bool:
-    """ISA-L's bytes differ from one CPU family to another, so compare what they decode to."""
-    if not isinstance(ours, Path):
-        return False
-    import tifffile
-
-    from hlsvi.compute.raster import GDAL_METADATA
-
-    def content(file: io.BytesIO | Path) -> list[Any]:
-        with tifffile.TiffFile(file) as tiff:
-            pages: list[Any] = list(tiff.pages)
-            digests = [hashlib.sha256(page.asarray()).digest() for page in pages]
-            return [pages[0].tags.valueof(GDAL_METADATA), pages[0].geotiff_tags, digests]
-
-    try:
-        decoded = content(io.BytesIO(theirs))
-    except Exception:  # whatever is wrong with their file, it is not equal to ours
-        return False
-    return decoded == content(ours)

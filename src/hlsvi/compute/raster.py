@@ -36,6 +36,8 @@ class Raster:
         self._gdal: Any = None
         self._gdal_lock = threading.Lock()
         with self._naming_the_file("is not a readable GeoTIFF"), tifffile.TiffFile(path) as tiff:
+            if not tiff.pages:
+                raise BadInput(f"{path.name} is cut short: it ends before its image directory")
             page: Any = tiff.pages[0]
             self.height, self.width = int(page.imagelength), int(page.imagewidth)
             self.geo_tags = {
@@ -60,6 +62,8 @@ class Raster:
                 )
         if not (0 < self.height <= MAX_SIDE and 0 < self.width <= MAX_SIDE):
             raise BadInput(f"{path.name} claims to be {self.width} x {self.height} pixels")
+        if max(map(sum, self._places), default=0) > path.stat().st_size:
+            raise BadInput(f"{path.name} is cut short: it ends before its pixels do")
         self._file = os.open(path, os.O_RDONLY)
 
     def close(self) -> None:

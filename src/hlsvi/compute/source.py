@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from isal import isal_zlib
+import deflate
 
 from hlsvi.compute.errors import MissingInput, NotFound, aws_answer
 from hlsvi.compute.granule import BANDS, Granule
@@ -111,5 +111,5 @@ def _provenance(path: Path, entry: Entry) -> dict[str, Any]:
     checksum, buffer = 0, memoryview(bytearray(1 << 18))
     with path.open("rb", buffering=0) as file:
         while count := file.readinto(buffer):
-            checksum = isal_zlib.crc32(buffer[:count], checksum)
+            checksum = deflate.crc32(buffer[:count], checksum)
     return described | {"crc32": f"{checksum:08x}"}

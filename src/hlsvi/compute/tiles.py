@@ -2,8 +2,6 @@
 
 import itertools
 import threading
-import time
-from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 
@@ -15,9 +13,17 @@ from hlsvi.compute.arena import Arena
 from hlsvi.compute.errors import Interrupted
 from hlsvi.compute.indices import FILL, INDICES
 from hlsvi.compute.raster import TILE, Raster
+from hlsvi.compute.stopwatch import Stopwatch
 
 _HALF = TILE // 2
-_STACK = (len(INDICES), TILE, TILE)
+
+
+class Workspace(threading.local):
+    """Each thread's buffers, kept from granule to granule."""
+
+    def __init__(self, arena: Arena) -> None:
+        self.arena, self.compressor = arena, cog.Compressor(arena)
+        self.values, self.halved = np.empty((2, len(INDICES), TILE, TILE), np.int16)
 
 
 class Encoder:
@@ -27,73 +33,67 @@ class Encoder:
     """
 
     def __init__(
-        self, bands: Sequence[Raster], fmask: Raster, overviews: bool, arena: Arena
+        self,
+        bands: Sequence[Raster],
+        fmask: Raster,
+        overviews: bool,
+        space: Workspace,
+        watch: Stopwatch,
     ) -> None:
-        arena.reset()
-        self._bands, self._fmask, self._arena = bands, fmask, arena
+        space.arena.reset()
+        self._bands, self._fmask, self._space, self._stage = bands, fmask, space, watch.stage
         self._shapes = cog.level_shapes(fmask.height, fmask.width, overviews)
         self._rows, self._columns = -(-fmask.height // TILE), -(-fmask.width // TILE)
-        self._blocks = -(-self._rows // 2), -(-self._columns // 2)
-        if len(self._shapes) > 2:
-            rows, columns = self._blocks
-            self._quarter = np.empty((len(INDICES), rows * _HALF, columns * _HALF), np.int16)
-        self._all_fill = cog.compress(
-            np.full((TILE, TILE), FILL, np.int16), np.empty((TILE, TILE), np.int16), arena
-        )
-        self._buffers = threading.local()
+        self._blocks = rows, columns = -(-self._rows // 2), -(-self._columns // 2)
+        self._quarters = [
+            np.frombuffer(space.arena.take(2 * rows * columns * _HALF**2), np.int16).reshape(
+                rows * _HALF, -1
+            )
+            for _ in (INDICES if len(self._shapes) > 2 else ())
+        ]
         self.levels = [[cog.Level.empty(*shape) for shape in self._shapes] for _ in INDICES]
 
-    def run(self, pool: Executor, stopping: Callable[[], bool]) -> Counter[str]:
-        """Fill `levels`, and return the CPU seconds of each stage."""
+    def run(self, pool: Executor, stopping: Callable[[], bool]) -> None:
+        """Fill `levels`, whose tiles are good until the workspace's next granule."""
 
-        def block(place: tuple[int, ...]) -> Counter[str]:
+        def block(place: tuple[int, ...]) -> None:
             if stopping():
                 raise Interrupted("stopped before the granule was finished")
-            return self._block(*place)
+            self._block(*place)
 
-        places = itertools.product(*map(range, self._blocks))
-        tasks = [pool.submit(block, place) for place in places]
+        tasks = [
+            pool.submit(block, place) for place in itertools.product(*map(range, self._blocks))
+        ]
         try:
-            seconds = sum((task.result() for task in tasks), Counter[str]())
+            for task in tasks:
+                task.result()
         finally:
             # The caller closes the bands next, so no thread may still be reading them.
             for task in [task for task in tasks if not task.cancel()]:
                 task.exception()
-        if len(self._shapes) > 2:
-            seconds = sum(pool.map(self._small_overviews, range(len(INDICES))), seconds)
-            del self._quarter
-        return seconds
+        list(pool.map(self._small_overviews, self._quarters, self.levels))
 
-    def _block(self, block_row: int, block_column: int) -> Counter[str]:
-        if not hasattr(self._buffers, "stacks"):
-            self._buffers.stacks = np.empty((2, *_STACK), np.int16)
-        values, halved = self._buffers.stacks
-        seconds: Counter[str] = Counter()
+    def _block(self, block_row: int, block_column: int) -> None:
+        values, halved = self._space.values, self._space.halved
         for down, across in itertools.product((0, 1), (0, 1)):
             row, column = 2 * block_row + down, 2 * block_column + across
             corner = halved[:, down * _HALF :, across * _HALF :][:, :_HALF, :_HALF]
             if row >= self._rows or column >= self._columns:
                 corner[:] = FILL
                 continue
-            started = time.thread_time()
-            bands, fmask = self._read(row, column)
-            read = time.thread_time()
-            kernel.compute(bands, fmask, values)
-            computed = time.thread_time()
-            self._keep(values, 0, row, column)
+            with self._stage("read"):
+                bands, fmask = self._read(row, column)
+            with self._stage("indices"):
+                kernel.compute(bands, fmask, values)
+            with self._stage("encode"):
+                self._keep(values, 0, row, column)
+                if len(self._shapes) > 1:
+                    _halve(values, corner)
+        with self._stage("encode"):
             if len(self._shapes) > 1:
-                _halve(values, corner)
-            seconds.update(
-                read=read - started, indices=computed - read, encode=time.thread_time() - computed
-            )
-        started = time.thread_time()
-        if len(self._shapes) > 1:
-            self._keep(halved, 1, block_row, block_column)
-        if len(self._shapes) > 2:
-            target = self._quarter[:, block_row * _HALF :, block_column * _HALF :]
-            _halve(halved, target[:, :_HALF, :_HALF])
-        seconds.update(encode=time.thread_time() - started)
-        return seconds
+                self._keep(halved, 1, block_row, block_column)
+            for tile, quarter in zip(halved, self._quarters, strict=False):
+                _halve(tile, quarter[block_row * _HALF :, block_column * _HALF :][:_HALF, :_HALF])
 
     def _read(self, row: int, column: int) -> tuple[list[NDArray[np.int16]], NDArray[np.uint8]]:
         # Bands are read even under full cloud: a damaged one must fail, wherever the damage is.
@@ -103,30 +103,23 @@ class Encoder:
         return [band.tile(row, column) for band in self._bands], fmask
 
     def _keep(self, stack: NDArray[np.int16], level: int, row: int, column: int) -> None:
-        work = np.empty((TILE, TILE), np.int16)
         for levels, tile in zip(self.levels, stack, strict=True):
-            levels[level].set(row, column, self._compress(tile, work))
+            levels[level].set(row, column, self._space.compressor.compress(tile))
 
-    def _compress(self, tile: NDArray[np.int16], work: NDArray[np.int16]) -> memoryview:
-        if tile[0, 0] == FILL and tile.max() == FILL == tile.min():
-            return self._all_fill
-        return cog.compress(tile, work, self._arena)
-
-    def _small_overviews(self, number: int) -> Counter[str]:
-        started = time.thread_time()
-        pixels = self._quarter[number]
-        tile, work = np.empty((2, TILE, TILE), np.int16)
-        for level in self.levels[number][2:]:
-            for top in range(0, level.height, TILE):
-                for left in range(0, level.width, TILE):
+    def _small_overviews(self, pixels: NDArray[np.int16], levels: list[cog.Level]) -> None:
+        tile = self._space.values[0]
+        with self._stage("encode"):
+            for level in levels[2:]:
+                for top, left in itertools.product(
+                    range(0, level.height, TILE), range(0, level.width, TILE)
+                ):
                     part = pixels[top : top + TILE, left : left + TILE]
                     tile[:] = FILL
                     tile[: part.shape[0], : part.shape[1]] = part
-                    level.set(top // TILE, left // TILE, self._compress(tile, work))
-            pixels = pixels[::2, ::2]
-        return Counter(encode=time.thread_time() - started)
+                    level.set(top // TILE, left // TILE, self._space.compressor.compress(tile))
+                pixels = pixels[::2, ::2]
 
 
-def _halve(stack: NDArray[np.int16], out: NDArray[np.int16]) -> None:
+def _halve(pixels: NDArray[np.int16], out: NDArray[np.int16]) -> None:
     # Every second pixel of every second row. Narrowing pairs is vectorised; a stride of 2 is not.
-    np.copyto(out, stack.view("<i4")[:, ::2], casting="unsafe")
+    np.copyto(out, pixels.view("<i4")[..., ::2, :], casting="unsafe")

@@ -27,7 +27,8 @@ _NOTICES: dict[str, tuple[dict[str, Any], str]] = {
                 "prefect.resource.role": "tag",
             },
         },
-        "{{ flow_run.name }} ended {{ flow_run.state.name }}: {{ flow_run.state.message }}\n{{ flow_run|ui_url }}",
+        "{{ flow_run.name }} ended {{ flow_run.state.name }}: {{ flow_run.state.message }}"
+        "\n{{ flow_run|ui_url }}",
     ),
     **{
         subject: (

@@ -16,7 +16,7 @@ TEMPLATE = Path(__file__).with_name("stack.yaml")
 
 
 def apply_stack(stage: str, parameters: Mapping[str, str]) -> dict[str, str]:
-    """Parameters that are not given keep their values. Returns the outputs, named as settings are."""
+    """Parameters that are not given keep their values. Returns the outputs, in snake case."""
     cloudformation, name = aws.client("cloudformation"), f"hlsvi-{stage}"
     try:
         current = cloudformation.describe_stacks(StackName=name)["Stacks"][0]

@@ -1,4 +1,4 @@
-"""What an operator does from the Prefect UI. None is retried: each acts on a person's word, once."""
+"""What an operator does from the Prefect UI. None is retried: each acts once, on request."""
 
 from datetime import date
 from typing import Annotated, Literal

@@ -7,7 +7,7 @@ from prefect import get_client, task
 from prefect.cache_policies import NO_CACHE
 from prefect.client.orchestration import SyncPrefectClient
 from prefect.client.schemas.filters import FlowRunFilter
-from prefect.client.schemas.objects import FlowRun
+from prefect.client.schemas.objects import FlowRun, State
 from prefect.client.schemas.sorting import FlowRunSort
 from prefect.runtime import flow_run
 from prefect.states import Cancelled, Crashed
@@ -53,7 +53,9 @@ def clear_stale_runs(silence: timedelta = _SILENCE) -> Counter[str]:
     with get_client(sync_client=True) as client:
         for run in _runs(client, since, "RUNNING", "PENDING"):
             if str(run.id) != flow_run.id and _is_silent(client, run, since):
-                state = Crashed(message="No heartbeat; its worker is taken to be dead.")
+                state: State[None] = Crashed(
+                    message="No heartbeat; its worker is taken to be dead."
+                )
                 client.set_flow_run_state(run.id, state, force=True)
                 cleared["dead flow runs cleared"] += 1
         # After an outage, hundreds of scheduled runs are late, and the next one does their work.

@@ -1,4 +1,4 @@
-"""The catalogue: finds products in the ledger, counts them by facet, and exports their STAC items."""
+"""Finds products in the ledger, counts them by facet, and exports their STAC items."""
 
 import json
 import re

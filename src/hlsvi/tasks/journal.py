@@ -4,10 +4,10 @@ The changes are stored first and named in the tracker by the same swap that coun
 comes next finishes any commit that is still listed as unapplied, so a crash loses nothing.
 """
 
+import gzip
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from isal import igzip
 from pydantic import BaseModel
 
 from hlsvi.compute import documents
@@ -66,7 +66,7 @@ def commit(
     if changes:
         changed = [row for change in changes for row in (*change.moved, change.row)]
         delta = ledger.write_delta(store, name, changed)
-        store.put(_key(name), igzip.compress(_Entry(changes=list(changes)).encode(), 1))
+        store.put(_key(name), gzip.compress(_Entry(changes=list(changes)).encode(), 1))
         written = [delta.key, _key(name)]
 
     def edit(tracker: Tracker) -> None:
@@ -118,7 +118,7 @@ def apply_pending(backfill: Backfill, order: Order, tracker: Tracker | None = No
     names = (tracker or read_tracker(store)).unapplied
     for name in names:
         if found := store.find(_key(name)):  # gone if a rival has finished it
-            entry = _Entry.decode(igzip.decompress(found[0]), store.uri(_key(name)))
+            entry = _Entry.decode(gzip.decompress(found[0]), store.uri(_key(name)))
             _apply(backfill, order, name, entry.changes)
 
     def strike(tracker: Tracker) -> None:

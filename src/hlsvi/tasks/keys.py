@@ -41,7 +41,7 @@ def encode(ids: pl.Series | Iterable[str]) -> Keys:
         return total
 
     sentinel = letters[:, _PLATFORM] == ord("S")
-    return number(_TIME) << _TILE_BITS | number(_TILE) << 1 | sentinel
+    return np.asarray(number(_TIME) << _TILE_BITS | number(_TILE) << 1 | sentinel)
 
 
 def decode(keys: Keys) -> pl.Series:

@@ -1,6 +1,7 @@
 """Turns whatever holds a list into blocks of lines: text, gzip, Parquet, stdin or a directory."""
 
 import codecs
+import gzip
 import io
 import itertools
 import os
@@ -16,7 +17,6 @@ from typing import Any
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
-from isal import igzip, isal_zlib
 
 from hlsvi.compute.errors import UsageError
 from hlsvi.compute.storage import open_file, open_store
@@ -25,7 +25,7 @@ from hlsvi.tasks.text import encoding_of
 MAX_LINE_BYTES = 64 << 20  # also the most that a JSON file may hold
 MAX_GZIP_DEPTH = 2
 _BLOCK_BYTES, _BLOCK_ROWS = 16 << 20, 250_000
-_UNREADABLE = (OSError, EOFError, zlib.error, isal_zlib.error, pa.ArrowException)
+_UNREADABLE = (OSError, EOFError, zlib.error, pa.ArrowException)
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ def _from_stream(name: str, stream: Any, depth: int = 0) -> Iterator[Block]:
     if head.startswith(b"\x1f\x8b"):
         if depth == MAX_GZIP_DEPTH:
             raise UsageError(f"{name} is gzip nested more than {MAX_GZIP_DEPTH} levels deep")
-        yield from _from_stream(name, igzip.IGzipFile(fileobj=stream, mode="rb"), depth + 1)
+        yield from _from_stream(name, gzip.GzipFile(fileobj=stream, mode="rb"), depth + 1)
     elif head.startswith(b"PAR1"):
         direct = not depth and stream.seekable()
         yield from _from_parquet(name, stream if direct else io.BytesIO(stream.read()))

@@ -30,7 +30,7 @@ def produced_among(output: Store, wanted: Keys) -> Keys:
         first, last = group[keys.tiles(group).argmin()], group[keys.tiles(group).argmax()]
         ends = [Granule.parse(each).product_folder for each in keys.decode(np.array([first, last]))]
         # As far as the tile is shared, so that a small region does not list the whole globe.
-        prefix = os.path.commonprefix(ends)[: ends[0].index(".T") + 7]
+        prefix = os.path.commonprefix(ends)[: ends[0].index(".T") + 7]  # noqa: RUF071
         ids = []
         for entry in output.list(prefix):
             if entry.key.endswith(MANIFEST_SUFFIX):
@@ -50,7 +50,7 @@ def produced_among(output: Store, wanted: Keys) -> Keys:
 
 
 def select(backfill: Backfill, order: Order) -> dict[str, int]:
-    """Write the inventory and tracker, unless an interrupted planning has. Returns what is left out."""
+    """Write the inventory and tracker, unless they are there. Returns what is left out."""
     store, terms = backfill.store_of(order.name), order.terms
     requested = inventory.read_keys(store, REQUESTED)
     selected = Selection(terms.start, terms.end, terms.platforms, terms.tiles).of(requested)

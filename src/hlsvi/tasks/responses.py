@@ -94,7 +94,7 @@ def parse(body: str) -> Response:
 
 
 def collect(backfill: Backfill, files: Sequence[str] = ()) -> Counter[str]:
-    """From these files or folders, which are left in place; or else from the `responses` setting."""
+    """From these files or folders, which stay in place; or else from the `responses` setting."""
     counts: Counter[str] = Counter()
     for entry in list(backfill.state.list(_EARLY)):
         if early := _Early.find(backfill.state, entry.key):

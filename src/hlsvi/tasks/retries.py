@@ -28,7 +28,7 @@ class Circumstances:
 def after_failure(
     row: Row, failure: Failure, job: Circumstances, settings: Settings, now: datetime
 ) -> Row:
-    """The row of a failed attempt: its outcome, the granule's state, and the next attempt's terms."""
+    """A failed attempt's row: its outcome, the granule's state, and the next attempt's terms."""
     row = row.but(
         failure_class=failure.kind,
         message=failure.message,

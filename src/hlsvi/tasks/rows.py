@@ -119,7 +119,7 @@ SCHEMA = pl.Schema(
 
 
 def complete(frame: pl.DataFrame) -> pl.DataFrame:
-    """Give a frame with some of a row's fields the rest, and the columns that follow from the ID."""
+    """Give a frame with some of a row's fields the rest, and the columns derived from the ID."""
     found = keys.encode(frame["granule_id"])
     absent = {
         name: pl.lit(field.default, _OWN[name])

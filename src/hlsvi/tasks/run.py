@@ -1,4 +1,4 @@
-"""`hlsvi run`: takes one order through every step, and then turns the flows' crank until it ends."""
+"""`hlsvi run`: takes one order through every step, then feeds, monitors and requeues to its end."""
 
 import time
 from collections.abc import Callable

@@ -25,7 +25,7 @@ def receipt_from_output(backfill: Backfill, order: Order, granule: Granule) -> R
     except BrokenProduct:
         return None
     now = timestamp(backfill.clock())
-    return product and receipts.of_product(Receipt(granule.id, 0, now, now), product)
+    return receipts.of_product(Receipt(granule.id, 0, now, now), product) if product else None
 
 
 def record(backfill: Backfill, jobs: Sequence[Job]) -> Counter[str]:

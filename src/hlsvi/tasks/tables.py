@@ -10,7 +10,7 @@ from hlsvi.tasks.text import printable
 
 
 def to_csv(frame: pl.DataFrame, *, header: bool = True) -> str:
-    # A spreadsheet runs a cell that starts like this; one that splits on ; or tabs, also a later part.
+    # A spreadsheet runs a cell that starts like a formula, and some take ; to start a cell.
     defused = (
         pl.col(pl.String)
         .str.replace_all(r"[\r\n\t]+", " ")

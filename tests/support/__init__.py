@@ -1,0 +1,1 @@
+"""What the tests and benchmarks share: an oracle, stand-ins for AWS, and a simulation."""
