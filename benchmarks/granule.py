@@ -17,7 +17,7 @@ from tests.support.products import pixel_digests
 
 GRANULE = "HLS.S30.T15SXR.2021250T163901.v2.0"
 PACKED = 20
-STAGES = ("fetch", "metadata", "read", "indices", "encode", "write", "publish")
+STAGES = ("fetch", "metadata", "read", "indices", "encode", "write", "checksum", "publish")
 
 
 def _megabytes(folder):

@@ -1,5 +1,6 @@
 """The `hlsvi` command: parsing and printing only. Each command imports what it needs, lazily."""
 
+import gc
 import logging
 import os
 import sys
@@ -9,6 +10,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # importing makes objects, and no garbage to look for
     from hlsvi.cli.app import app
     from hlsvi.compute.errors import HlsviError
 

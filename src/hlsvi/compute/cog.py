@@ -8,7 +8,7 @@ of the full image, each between its length and a repeat of its last 4 bytes.
 import hashlib
 import struct
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from lxml import etree
 from numpy.typing import NDArray
 
 from hlsvi.compute import huffman
-from hlsvi.compute.arena import Arena
+from hlsvi.compute.arena import Arena, Kept, content
 from hlsvi.compute.indices import FILL
 from hlsvi.compute.raster import GDAL_METADATA, GDAL_NODATA, GEO_KEYS, GEO_TEXT, TILE
 
@@ -29,7 +29,6 @@ _LAYOUT = (
     b"BLOCK_TRAILER=LAST_4_BYTES_REPEATED\nKNOWN_INCOMPATIBLE_EDITION=NO\n "
 )
 _GHOST = b"GDAL_STRUCTURAL_METADATA_SIZE=%06d bytes\n%s" % (len(_LAYOUT), _LAYOUT)
-_WRITE_BUFFER = 1 << 19
 
 Fields = dict[int, tuple[int, Any]]
 
@@ -40,48 +39,44 @@ class Level:
 
     height: int
     width: int
-    tiles: list[memoryview]  # each with its leader and trailer
+    tiles: list[Kept]  # each with its leader and trailer
 
     @classmethod
     def empty(cls, height: int, width: int) -> "Level":
         return cls(height, width, [memoryview(b"")] * (-(-height // TILE) * -(-width // TILE)))
 
-    def set(self, row: int, column: int, tile: memoryview) -> None:
+    def set(self, row: int, column: int, tile: Kept) -> None:
         self.tiles[row * -(-self.width // TILE) + column] = tile
 
 
 def level_shapes(height: int, width: int, overviews: bool) -> list[tuple[int, int]]:
     shapes = [(height, width)]
-    while overviews and max(shapes[-1]) > TILE:
+    # Readers take an overview's scale from its width, so a single column cannot have one.
+    while overviews and max(shapes[-1]) > TILE and shapes[-1][1] > 1:
         shapes.append(((shapes[-1][0] + 1) // 2, (shapes[-1][1] + 1) // 2))
     return shapes
 
 
-def _framed(data: bytes | memoryview, into: memoryview) -> memoryview:
-    into[:4], into[4:-4], into[-4:] = struct.pack("<I", len(data)), data, data[-4:]
-    return into
+def _framed(padded: memoryview) -> memoryview:
+    """Fill the 4 bytes on each side of a stream with its leader and its trailer."""
+    padded[:4], padded[-4:] = struct.pack("<I", len(padded) - 8), padded[-8:-4]
+    return padded
 
 
 _FILL_STREAM = zlib.compress(struct.pack("<h", FILL).ljust(2 * TILE, b"\0") * TILE)
-_ALL_FILL = _framed(_FILL_STREAM, memoryview(bytearray(len(_FILL_STREAM) + 8)))
+_ALL_FILL = _framed(memoryview(bytearray(bytes(4) + _FILL_STREAM + bytes(4))))
 
 
 class Compressor:
     """For one thread."""
 
     def __init__(self, arena: Arena) -> None:
-        self._arena = arena
-        self._differences = np.empty((TILE, TILE), np.int16)
-        self._room = np.empty(huffman.room_for(TILE * TILE), np.uint8)
+        self._arena, self._encoder = arena, huffman.Encoder(TILE, margin=4)
 
-    def compress(self, tile: NDArray[np.int16]) -> memoryview:
-        if tile[0, 0] == FILL and tile.max() == FILL == tile.min():
+    def compress(self, tile: NDArray[np.int16]) -> Kept:
+        if tile[0, 0] == FILL == tile[-1, -1] and tile.max() == FILL == tile.min():
             return _ALL_FILL
-        flat = tile.reshape(-1)
-        np.subtract(flat[1:], flat[:-1], out=self._differences.reshape(-1)[1:])
-        self._differences[:, 0] = tile[:, 0]
-        data = huffman.compress(self._differences, self._room)
-        return _framed(data, self._arena.take(len(data) + 8))
+        return self._arena.keep(_framed(self._encoder.compress(tile)))
 
 
 def gdal_metadata(tags: Mapping[str, str], scale: float) -> str:
@@ -147,20 +142,30 @@ def _header(levels: Sequence[Level], described: Fields, data_start: int) -> byte
     return header
 
 
-def write(
-    path: Path, levels: Sequence[Level], geo_tags: Mapping[int, Any], metadata: str
-) -> tuple[int, str]:
-    """Write the file, and return its size and SHA-512."""
-    described: Fields = {GDAL_METADATA: (_ASCII, metadata)}
-    for code, value in geo_tags.items():
-        kind = {GEO_KEYS: _SHORT, GEO_TEXT: _ASCII}.get(code, _DOUBLE)
-        described[code] = kind, value if isinstance(value, str | tuple) else np.ravel(value)
-    header = _header(levels, described, len(_header(levels, described, 0)))
-    digest = hashlib.sha512(header)
-    with path.open("wb", buffering=_WRITE_BUFFER) as file:
-        file.write(header)
-        for level in reversed(levels):
-            for tile in level.tiles:
-                digest.update(tile)
-                file.write(tile)
-        return file.tell(), digest.hexdigest()
+class File:
+    """One COG, ready to be written. `write` and `sums` may run at the same time."""
+
+    def __init__(self, levels: Sequence[Level], geo_tags: Mapping[int, Any], metadata: str) -> None:
+        described: Fields = {GDAL_METADATA: (_ASCII, metadata)}
+        for code, value in geo_tags.items():
+            kind = {GEO_KEYS: _SHORT, GEO_TEXT: _ASCII}.get(code, _DOUBLE)
+            described[code] = kind, value if isinstance(value, str | tuple) else np.ravel(value)
+        self._levels = levels
+        self._header = _header(levels, described, len(_header(levels, described, 0)))
+
+    def _pieces(self) -> Iterator[bytes | memoryview]:
+        yield self._header
+        for level in reversed(self._levels):
+            yield from map(content, level.tiles)
+
+    def write(self, path: Path) -> None:
+        with path.open("wb") as file:
+            file.writelines(self._pieces())
+
+    def sums(self) -> tuple[int, str]:
+        """The size and SHA-512, from the tiles and not from the disk."""
+        size, digest = 0, hashlib.sha512()
+        for piece in self._pieces():
+            size += len(piece)
+            digest.update(piece)
+        return size, digest.hexdigest()

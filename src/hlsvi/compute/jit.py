@@ -23,11 +23,14 @@ class Compiled:
         self._function: Any = None
 
     def __call__(self, *arguments: int) -> int:
+        return int((self._function or self._load())(*arguments))
+
+    def _load(self) -> Any:
         with _lock:
             if self._function is None:
                 self._engine = _compile(str(self._source()))  # it owns the code
                 self._function = self._signature(self._engine.get_function_address(self._name))
-        return int(self._function(*arguments))
+        return self._function
 
 
 def _compile(source: str) -> Any:

@@ -17,7 +17,7 @@ from hlsvi.compute.cmr import Record
 from hlsvi.compute.documents import timestamp, utc_now
 from hlsvi.compute.errors import BadInput
 from hlsvi.compute.granule import Granule
-from hlsvi.compute.indices import FILL, INDICES, Index
+from hlsvi.compute.indices import FILL, INDICES
 from hlsvi.compute.publish import Product, Publisher, Sums, sums_of
 from hlsvi.compute.raster import Raster
 from hlsvi.compute.source import FMASK, RECORD, THUMBNAIL, Inputs, Source, band_suffixes
@@ -97,33 +97,41 @@ class Making:
     def compute(
         self, pool: Executor, space: Workspace, overviews: bool, stopping: Callable[[], bool]
     ) -> None:
-        granule, paths = self.granule, self.inputs.paths
-        with open_rasters(granule, self.inputs) as (bands, fmask):
+        with (
+            open_rasters(self.granule, self.inputs) as (bands, fmask),
+            contextlib.ExitStack() as stack,
+        ):
             with self.watch.stage("metadata"):
                 record, tags = self._describe(bands[0])
+            stack.callback(space.arena.reset)
             encoder = Encoder(bands, fmask, overviews, space, self.watch)
             encoder.run(pool, stopping)
-        # Every input has now been read to its end, so a bad one leaves nothing in the output.
-        produced = self.publisher.put_record(record.dated)
-        tags |= {"HLS_VI_PROCESSING_TIME": timestamp(produced), "_FillValue": str(FILL)}
-        staging = self._output.staging(granule.product_folder, self._folders[0])
-        self._folders.append(staging)
-
-        def write(index: Index, levels: list[cog.Level]) -> None:
-            own = {"long_name": index.long_name, "scale_factor": str(index.scale)}
-            path = staging / f"{index.name}.partial"
-            metadata = cog.gdal_metadata(tags | own, index.scale)
-            with self.watch.stage("write"):
-                sums = cog.write(path, levels, bands[0].geo_tags, metadata)
-            self._files[f".{index.name}.tif"] = path, sums
-
-        # All must end before an error is raised, since the next granule takes over their tiles.
-        writes = [pool.submit(write, *each) for each in zip(INDICES, encoder.levels, strict=True)]
-        for done in wait(writes).done:
-            done.result()
-        item = json.dumps(stac.item(granule, self._stac_core)).encode()
-        for suffix, data in ((".jpg", paths[THUMBNAIL].read_bytes()), ("_stac.json", item)):
+            # Every input has now been read to its end, so a bad one leaves nothing in the output.
+            produced = self.publisher.put_record(record.dated)
+            tags |= {"HLS_VI_PROCESSING_TIME": timestamp(produced), "_FillValue": str(FILL)}
+            files = {}
+            for index, levels in zip(INDICES, encoder.levels, strict=True):
+                own = {"long_name": index.long_name, "scale_factor": str(index.scale)}
+                metadata = cog.gdal_metadata(tags | own, index.scale)
+                files[index.name] = cog.File(levels, bands[0].geo_tags, metadata)
+            self._stage_files(pool, files)
+        item = json.dumps(stac.item(self.granule, self._stac_core)).encode()
+        thumbnail = self.inputs.paths[THUMBNAIL].read_bytes()
+        for suffix, data in ((".jpg", thumbnail), ("_stac.json", item)):
             self._files[suffix] = data, sums_of(data)
+
+    def _stage_files(self, pool: Executor, files: dict[str, cog.File]) -> None:
+        staging = self._output.staging(self.granule.product_folder, self._folders[0])
+        self._folders.append(staging)
+        write, sums = self.watch.stage("write"), self.watch.stage("checksum")
+        writes = [pool.submit(write(file.write), staging / name) for name, file in files.items()]
+        summed = {name: pool.submit(sums(file.sums)) for name, file in files.items()}
+        # All must end before an error is raised, since the next granule takes over their tiles.
+        for done in wait(writes).done | wait(summed.values()).done:
+            done.result()
+        self._files |= {
+            f".{name}.tif": (staging / name, each.result()) for name, each in summed.items()
+        }
 
     def _describe(self, blue: Raster) -> tuple[Record, dict[str, str]]:
         path, thumbnail = self.inputs.paths[RECORD], self.inputs.paths[THUMBNAIL]

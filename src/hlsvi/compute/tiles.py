@@ -40,7 +40,6 @@ class Encoder:
         space: Workspace,
         watch: Stopwatch,
     ) -> None:
-        space.arena.reset()
         self._bands, self._fmask, self._space, self._stage = bands, fmask, space, watch.stage
         self._shapes = cog.level_shapes(fmask.height, fmask.width, overviews)
         self._rows, self._columns = -(-fmask.height // TILE), -(-fmask.width // TILE)
@@ -54,7 +53,7 @@ class Encoder:
         self.levels = [[cog.Level.empty(*shape) for shape in self._shapes] for _ in INDICES]
 
     def run(self, pool: Executor, stopping: Callable[[], bool]) -> None:
-        """Fill `levels`, whose tiles are good until the workspace's next granule."""
+        """Fill `levels`, whose tiles are good until the workspace's arena is reset."""
 
         def block(place: tuple[int, ...]) -> None:
             if stopping():

@@ -10,13 +10,11 @@ import polars as pl
 
 from hlsvi.compute.errors import FormatError, NotFound
 from hlsvi.compute.granule import Granule
-from hlsvi.tasks import inspection, inventory, journal, keys, logs, planning, redrive
+from hlsvi.tasks import inspection, inventory, journal, keys, logs, planning, redrive, repairs
 from hlsvi.tasks.backfill import Backfill
-from hlsvi.tasks.journal import Change
 from hlsvi.tasks.keys import Keys
-from hlsvi.tasks.ledger import Ledger, with_ledger
+from hlsvi.tasks.ledger import with_ledger
 from hlsvi.tasks.orders import Order
-from hlsvi.tasks.redelivery import for_reprocessing
 from hlsvi.tasks.rows import DONE, Row
 from hlsvi.tasks.selection import Selection
 from hlsvi.tasks.submission import read_plan
@@ -61,7 +59,10 @@ def verify(backfill: Backfill, order: Order, checks: Checks, *, repair: bool = F
     latest = with_ledger(store, lambda ledger: ledger.latest(suspects))
     moved_on = {each for each, row in latest.items() if row.seq > check.tracker.seq}
     faults = [fault for fault in faults if fault.granule_id not in moved_on]
-    repaired = _repair(backfill, order, faults, check.tracker.seq) if repair else 0
+    by_kind: dict[str, set[str]] = {}
+    for fault in faults if repair else ():
+        by_kind.setdefault(fault.kind, set()).update(filter(None, [fault.granule_id]))
+    repaired = repairs.repair(backfill, order, by_kind, check.tracker.seq)
     return Verdict(len(check.wanted), faults, repaired)
 
 
@@ -163,36 +164,3 @@ class _Verification:
         failed = np.sort(latest.filter(redrive.ADOPTABLE)["granule_key"].to_numpy())
         for each in keys.decode(planning.produced_among(self.output, failed)):
             yield self.fault("unrecorded", each, "is in the failure queue, and has a manifest")
-
-
-def _repair(backfill: Backfill, order: Order, faults: list[Fault], seq: int) -> int:
-    store, now = backfill.store_of(order.name), backfill.clock()
-
-    def named(*kinds: str) -> list[str]:
-        return sorted({f.granule_id for f in faults if f.kind in kinds and f.granule_id})
-
-    def unchanged(row: Row) -> bool:
-        return row.seq <= seq
-
-    def requeue_lost(ledger: Ledger) -> int:
-        latest = ledger.latest(lost)
-        unknown = {each: Row(granule_id=each, state="active") for each in lost}
-        still = filter(unchanged, (unknown | latest).values())
-        changes = [Change(row=row.but(state="retrying")) for row in still]
-        journal.commit(backfill, order, ledger.tracker, changes)
-        return len(changes)
-
-    # A granule whose log survives was lost by the ledger only, and needs a rebuild, not a job.
-    lost = sorted(set(named("lost")) - set(named("log")))
-    repaired = journal.transact(store, requeue_lost) if lost else 0
-    repaired += redrive.adopt_finished(backfill, order) if named("unrecorded") else 0
-    repaired += journal.revise(
-        backfill,
-        order,
-        named("product", "unrecorded"),
-        lambda row: for_reprocessing(row, now) if unchanged(row) else None,
-    )
-    # Committing a row again writes its queue entry again.
-    return repaired + journal.revise(
-        backfill, order, named("queue"), lambda row: row if unchanged(row) else None
-    )

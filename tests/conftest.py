@@ -1,0 +1,46 @@
+import os
+import tempfile
+
+import pytest
+
+from hlsvi.compute import aws
+from tests.support import aws_server, loopback
+from tests.support.world import World
+
+
+def pytest_configure(config):
+    scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    config.add_cleanup(scratch.cleanup)
+    loopback.isolate(scratch.name)
+
+
+@pytest.fixture(autouse=True)
+def _own_directory(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The shared reference data, read in place."""
+    folder = loopback.SHARED / "data"
+    if not folder.is_dir():
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"{folder} is absent")
+    return folder
+
+
+@pytest.fixture
+def world():
+    return World()
+
+
+@pytest.fixture(scope="module")
+def moto(tmp_path_factory):
+    """An AWS emulator on loopback whose Batch jobs really run."""
+    with (
+        aws_server.running(tmp_path_factory.mktemp("moto")) as server,
+        pytest.MonkeyPatch.context() as patch,
+    ):
+        patch.setenv("AWS_ENDPOINT_URL", server.url)
+        aws.use_session(None)
+        yield server
+    aws.use_session(None)

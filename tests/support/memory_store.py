@@ -1,0 +1,101 @@
+"""A store in memory, with a hook before and after each call."""
+
+import itertools
+from pathlib import Path
+
+from sortedcontainers import SortedDict
+
+from hlsvi.compute.errors import NotFound
+from hlsvi.compute.storage import Entry, Store
+
+
+class Memory:
+    """What all the stores of one world share."""
+
+    def __init__(self, clock, hook=lambda call: None, written=lambda uri, data: None):
+        self.files, self.tags = SortedDict(), itertools.count()
+        self.clock, self.hook, self.written = clock, hook, written
+
+    def open(self, location):
+        return MemoryStore(self, location)
+
+
+def _hooked(method):
+    def call(self, *arguments):
+        self.memory.hook(f"before {method.__name__}")
+        try:
+            return method(self, *arguments)
+        finally:
+            self.memory.hook(f"after {method.__name__}")
+
+    return call
+
+
+class MemoryStore(Store):
+    def __init__(self, memory, location):
+        self.memory, self.files, self.location = memory, memory.files, location
+
+    def _file(self, key):
+        if self.uri(key) not in self.files:
+            raise NotFound(f"{self.uri(key)} does not exist")
+        return self.files[self.uri(key)]
+
+    def _write(self, key, data):
+        data = data.read_bytes() if isinstance(data, Path) else data
+        self.files[self.uri(key)] = data, str(next(self.memory.tags)), self.memory.clock()
+        self.memory.written(self.uri(key), data)
+
+    def _entry(self, key):
+        data, tag, modified = self._file(key)
+        return Entry(key, len(data), modified, tag)
+
+    def _keys(self, prefix):
+        uris = self.files.irange(self.uri(prefix), self.uri(prefix) + "\x7f")
+        return [uri[len(self.location) + 1 :] for uri in uris]
+
+    @_hooked
+    def read(self, key):
+        return self._file(key)[:2]
+
+    @_hooked
+    def read_range(self, key, start, length):
+        return self._file(key)[0][start : start + length]
+
+    @_hooked
+    def put(self, key, data):
+        self._write(key, data)
+
+    @_hooked
+    def swap(self, key, data, tag):
+        if self.files.get(self.uri(key), (None, None))[1] != tag:
+            return False
+        self._write(key, data)
+        return not self.memory.hook("answer swap")  # as when S3's answer is lost
+
+    @_hooked
+    def delete(self, keys):
+        for key in tuple(keys):
+            self.files.pop(self.uri(key), None)
+
+    @_hooked
+    def list(self, prefix=""):
+        return iter([self._entry(key) for key in self._keys(prefix)])
+
+    @_hooked
+    def folders(self, prefix=""):
+        names, start = [], self.uri(prefix)
+        while (uri := next(self.files.irange(start), "")).startswith(self.uri(prefix)):
+            name, slash, _ = uri[len(self.uri(prefix)) :].partition("/")
+            names += [name] if slash else []
+            start = self.uri(prefix) + name + ("/\x7f" if slash else "\0")
+        return iter(names)
+
+    @_hooked
+    def stat(self, key):
+        return self._entry(key) if self.uri(key) in self.files else None
+
+    @_hooked
+    def fetch(self, key, scratch):
+        path = scratch / key.rpartition("/")[2]
+        path.write_bytes(self._file(key)[0])
+        return path, self._entry(key)

@@ -1,0 +1,206 @@
+"""A model of AWS Batch. Its jobs publish tiny files through the real publisher."""
+
+import json
+from dataclasses import dataclass, field
+from datetime import timedelta
+
+from hlsvi.compute import receipts
+from hlsvi.compute.documents import timestamp
+from hlsvi.compute.errors import BadInput, HlsviError
+from hlsvi.compute.granule import Granule
+from hlsvi.compute.manifest import FILE_TYPES
+from hlsvi.compute.plan import Plan, Receipt, receipt_key
+from hlsvi.compute.publish import Publisher, sums_of
+from hlsvi.tasks.engines import Engine, Message, Refused
+
+_EXITED = "Essential container in task exited"
+SPOT = {"statusReason": "Host EC2 (instance i-0123456789abcdef0) terminated."}
+CRASH = {"statusReason": _EXITED, "container": {"exitCode": 139}}
+MEMORY = {"statusReason": _EXITED, "container": {"exitCode": 137, "reason": "OutOfMemoryError"}}
+TIMEOUT = {"statusReason": "Job attempt duration exceeded timeout"}
+_LISTING_LAG = timedelta(minutes=3)
+
+
+@dataclass
+class ModelJob:
+    id: str
+    name: str
+    root: str
+    plan: Plan
+    index: int
+    created: object
+    ending: dict | None = None
+    terminated: str | None = None
+
+    @property
+    def items(self):
+        return self.plan.share(self.index)
+
+    def detail(self):
+        times = {"createdAt": int(self.created.timestamp() * 1000)}
+        return {"jobId": self.id, "jobName": self.name, "status": "RUNNABLE", **times} | (
+            self.ending or {}
+        )
+
+
+@dataclass
+class Traits:
+    """How granules misbehave."""
+
+    bad: set = field(default_factory=set)
+    crashing: set = field(default_factory=set)
+    needs_memory: dict = field(default_factory=dict)
+    needs_seconds: dict = field(default_factory=dict)
+    peak_mb: float = 350
+    boxes: dict = field(default_factory=dict)
+
+    def kills(self, granule_id, plan):
+        if granule_id in self.crashing:
+            return CRASH
+        if self.needs_memory.get(granule_id, 0) > plan.memory_mb:
+            return MEMORY
+        return TIMEOUT if self.needs_seconds.get(granule_id, 0) > plan.timeout_seconds else None
+
+
+def event_of(detail):
+    return json.dumps(
+        {"source": "aws.batch", "detail-type": "Batch Job State Change", "detail": detail}
+    )
+
+
+class ModelBatch(Engine):
+    submit_grace = timedelta(minutes=10)
+    poll_seconds = 0
+
+    def __init__(self, world):
+        self.world, self.traits = world, Traits()
+        self.jobs, self.waiting, self.names, self.plans = {}, [], {}, []
+        self.events, self.hidden, self.sent = {}, set(), 0
+        self.revision, self.jobs_run, self.jobs_interrupted = 1, 0, 0
+
+    def submit(self, submission):
+        self.world.hook("before submit")
+        if self.world.happens("throttled"):
+            raise Refused("Too Many Requests", throttled=True)
+        plan = Plan.decode(self.world.memory.files[submission.plan_location][0], "the plan")
+        root, parent = submission.plan_location.rsplit("/", 2)[0], f"job{len(self.plans)}"
+        self.plans.append(plan)
+        self.names.setdefault(submission.name, (parent, self.world.now))
+        for index in range(submission.jobs):
+            job_id = f"{parent}:{index}" if submission.jobs > 1 else parent
+            self.jobs[job_id] = ModelJob(job_id, submission.name, root, plan, index, self.world.now)
+            self.waiting.append(self.jobs[job_id])
+        self.world.submitted(root, plan)
+        if submission.jobs > 1 and self.world.happens("doubled"):
+            self.send(event_of({"jobId": parent, "jobName": submission.name, "status": "FAILED"}))
+        self.world.hook("after submit")
+        if self.world.happens("answer_lost"):
+            raise ConnectionError("the answer to SubmitJob was lost")
+        return parent
+
+    def _answer(self, call, give):
+        self.world.hook(f"before {call}")
+        answer = give()
+        self.world.hook(f"after {call}")
+        return answer
+
+    def find(self, name):
+        def listed():
+            job_id, since = self.names.get(name, (None, self.world.now))
+            return job_id if self.world.now >= since + _LISTING_LAG else None
+
+        return self._answer("find", listed)
+
+    def describe(self, job_ids):
+        return self._answer(
+            "describe", lambda: [self.jobs[i].detail() for i in job_ids if i in self.jobs]
+        )
+
+    def terminate(self, job_id, reason):
+        def mark():
+            for job in self.waiting:
+                if job_id in (job.id, job.id.partition(":")[0]):
+                    job.terminated = reason
+
+        self._answer("terminate", mark)
+
+    def receive(self, limit):
+        def take():
+            handles = [handle for handle in self.events if handle not in self.hidden]
+            self.world.random.shuffle(handles)
+            self.hidden.update(handles[:limit])
+            return [Message(self.events[handle], handle) for handle in handles[:limit]]
+
+        return self._answer("receive", take)
+
+    def acknowledge(self, messages):
+        self._answer("acknowledge", lambda: [self.events.pop(m.handle, None) for m in messages])
+
+    def pin(self, job_definition):
+        return job_definition or f"hlsvi:{self.revision}"
+
+    def send(self, body):
+        self.sent += 1
+        self.events[str(self.sent)] = body
+
+    def work(self, share=1.0):
+        """Run some of the waiting jobs, in no order. Unacknowledged events then show again."""
+        world = self.world
+        self.hidden.clear()
+        for job in [job for job in self.waiting if world.random.random() < share]:
+            self.waiting.remove(job)
+            self.jobs_run += 1
+            started = int(world.now.timestamp() * 1000)
+            job.ending = {
+                "status": "FAILED",
+                "startedAt": started,
+                "stoppedAt": started + 9000,
+            } | self._run(job)
+            if world.happens("dropped"):
+                if world.happens("forgotten"):
+                    del self.jobs[job.id]
+                continue
+            for _ in range(1 + world.happens("doubled")):
+                self.send(event_of(job.detail()))
+
+    def _run(self, job):
+        world = self.world
+        state, output = world.memory.open(job.root), world.memory.open(job.plan.recipe.output)
+        cut = job.terminated or world.happens("spot")
+        cut_at = world.random.choice(job.items) if cut else None
+        cut_short = (
+            {"statusReason": job.terminated, "isTerminated": True} if job.terminated else SPOT
+        )
+        self.jobs_interrupted += bool(cut)
+        for item in job.items:
+            if killed := self.traits.kills(item.granule_id, job.plan):
+                return killed
+            # An interruption comes among the files, or between the manifest and the receipt.
+            steps = world.random.choice([0, 5, None]) if item is cut_at else None
+            now = timestamp(world.now)
+            base = Receipt(
+                item.granule_id, item.attempt, now, now, peak_memory_mb=self.traits.peak_mb
+            )
+            try:
+                product = self._publish(output, item, steps)
+                receipt = product and receipts.of_product(base, product)
+            except HlsviError as error:
+                receipt = receipts.of_failure(base, error)
+            if item is cut_at:
+                return cut_short
+            state.create(receipt_key(job.plan.id, item.granule_id), receipt.encode())
+        return {"status": "SUCCEEDED"}
+
+    def _publish(self, output, item, steps):
+        granule = Granule.parse(item.granule_id)
+        if item.granule_id in self.traits.bad:
+            raise BadInput(f"{item.granule_id}.B04.tif is damaged")
+        publisher = Publisher(output, granule, item.replace_before, lambda: self.world.now)
+        if product := publisher.already_done():
+            return product
+        box = self.traits.boxes.get(item.granule_id, [10, 50, 11, 51])
+        core = {"geometry": None, "bbox": box, "properties": {"eo:cloud_cover": granule.date.day}}
+        for suffix in list(FILE_TYPES)[:steps]:
+            data = json.dumps(core).encode() if suffix == "_stac.json" else b"pixels"
+            publisher.put(suffix, data, sums_of(data))
+        return publisher.finish(core) if steps is None else None

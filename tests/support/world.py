@@ -1,0 +1,184 @@
+"""The real feeder, monitor, requeuer and sweep, in a world of memory, a model Batch and a clock.
+
+The world keeps its own record of what was submitted and delivered, and holds hlsvi to the four
+invariants by it, whatever faults it injects.
+"""
+
+import json
+import random
+import sys
+from collections import Counter
+from datetime import UTC, date, datetime, timedelta
+
+from hlsvi.compute.granule import Granule
+from hlsvi.tasks import keys, lifecycle, run
+from hlsvi.tasks.backfill import Backfill
+from hlsvi.tasks.feeder import feed
+from hlsvi.tasks.ledger import Ledger
+from hlsvi.tasks.monitor import monitor
+from hlsvi.tasks.orders import read_order
+from hlsvi.tasks.requeue import requeue
+from hlsvi.tasks.settings import Settings
+from hlsvi.tasks.sweep import sweep
+from hlsvi.tasks.tracker import Tracker, read_tracker
+from tests.support.memory_store import Memory
+from tests.support.model_batch import ModelBatch
+
+STATE, OUTPUT = "s3://world/state", "s3://world/output"
+
+
+class Crash(BaseException):
+    """The process dies here."""
+
+
+def granule_ids(count, a_day=4):
+    """Newest first."""
+    days = [date(2024, 3, 1) - timedelta(number // a_day) for number in range(count)]
+    made = [
+        f"HLS.{'LS'[n % 2]}30.T{n % 7 + 10}SXR.{day:%Y%j}"
+        f"T{n % a_day // 60 + 1:02}{n % a_day % 60:02}00.v2.0"
+        for n, day in enumerate(days)
+    ]
+    return sorted(made, key=lambda each: each[15:], reverse=True)
+
+
+class World:
+    def __init__(self, seed=0, odds=None, **settings):
+        self.random, self.odds = random.Random(seed), odds or {}
+        self.now = datetime(2026, 1, 5, 22, tzinfo=UTC)
+        self.memory = Memory(lambda: self.now, self.hook, self._written)
+        self.engine, self.emitted = ModelBatch(self), []
+        self.flows = [feed, monitor, requeue, sweep]
+        self.configure(
+            **{
+                "state": STATE,
+                "source": "s3://world/source",
+                "output": OUTPUT,
+                "granules_per_job": 4,
+            }
+            | settings
+        )
+        self.attempts, self.manifests, self.by_day = Counter(), Counter(), Counter()
+        self.successes, self.cancelled_by_name = {}, set()
+        self.depth = self.calls = self.crashes = 0
+        self.crash_at, self.crashed_sites = None, None
+
+    def configure(self, **settings):
+        before = self.backfill.settings.model_dump() if hasattr(self, "backfill") else {}
+        emit = lambda *event: self.emitted.append(event)  # noqa: E731
+        self.backfill = Backfill(
+            Settings(**before | settings), emit, lambda: self.now, self.memory.open
+        )
+        self.backfill.engine = self.engine
+
+    # ---- What tests do
+
+    def order(self, ids, name="default", until="released", **terms):
+        terms = lifecycle.terms_from(self.backfill.settings, terms)
+        return run.prepare(
+            self.backfill, name, keys.distinct(keys.encode(ids)), terms, "test", until
+        )
+
+    def move(self, kind, name="default"):
+        return lifecycle.move(self.backfill, name, kind, "test")
+
+    def state(self, name="default"):
+        return read_order(self.backfill, name).state
+
+    def store(self, name="default"):
+        return self.backfill.store_of(name)
+
+    def counts(self, name="default"):
+        return read_tracker(self.store(name)).summary()
+
+    def history(self, granule_id, name="default"):
+        return Ledger(self.store(name)).history([granule_id]).get(granule_id, [])
+
+    def keys(self, prefix, name="default"):
+        return [entry.key for entry in self.store(name).list(prefix)]
+
+    def cycle(self, times=1, minutes=30):
+        for _ in range(times):
+            requeue(self.backfill)
+            feed(self.backfill)
+            self.engine.work()
+            monitor(self.backfill)
+            self.now += timedelta(minutes=minutes)
+
+    def finish(self, name="default"):
+        for _ in range(200):
+            self.cycle()
+            if not self.counts(name)["pending"] + self.counts(name)["active"]:
+                return self.counts(name)
+        raise AssertionError(f"never finished: {self.counts(name)}")
+
+    # ---- Faults
+
+    def happens(self, fault):
+        return self.random.random() < self.odds.get(fault, 0)
+
+    def as_process(self, call):
+        """Run something that may crash, or have a rival run to its end between two of its calls."""
+        self.depth += 1
+        try:
+            call(self.backfill)
+        except Crash:
+            self.crashes += 1
+        except ConnectionError:
+            pass
+        finally:
+            self.depth -= 1
+
+    def hook(self, call):
+        if not self.depth or isinstance(sys.exc_info()[1], Crash):
+            return False
+        if call == "answer swap":
+            return self.happens("answer_lost")
+        self.calls += 1
+        if self.calls == self.crash_at or self.happens("crash") or self._is_new_site(call):
+            raise Crash
+        if self.depth == 1 and self.happens("rival"):
+            self.as_process(self.random.choice(self.flows))
+        return False
+
+    def _is_new_site(self, call):
+        """When `crashed_sites` is a set, each call in the code crashes once, before and after."""
+        if self.crashed_sites is None:
+            return False
+        frame, site = sys._getframe(), [call]
+        while frame and len(site) < 4:
+            if frame.f_globals["__name__"].startswith("hlsvi.tasks"):
+                site.append((frame.f_code.co_name, frame.f_lineno))
+            frame = frame.f_back
+        known = len(self.crashed_sites)
+        self.crashed_sites.add(tuple(site))
+        return len(self.crashed_sites) > known
+
+    # ---- The independent record
+
+    def submitted(self, root, plan):
+        settings = self.backfill.settings
+        for item in () if plan.id.endswith("debug") else plan.items:
+            self.attempts[root, item.granule_id, item.attempt] += 1
+            assert self.attempts[root, item.granule_id, item.attempt] == 1, "submitted twice"
+        self.by_day[self.now.date()] += len(plan.items)
+        assert self.by_day[self.now.date()] <= settings.daily_cap, "over the daily cap"
+        active = sum(len(job.items) for job in self.engine.waiting)
+        assert active <= settings.active_limit, "over the active limit"
+
+    def _written(self, uri, data):
+        if uri.startswith(OUTPUT) and uri.endswith(".v2.0.json"):
+            self.manifests["HLS" + uri.rpartition("/HLS-VI")[2].removesuffix(".json")] += 1
+        elif "/logs/" in uri and b'"outcome":"SUCCESS"' in data:
+            granule = Granule.parse(json.loads(data)["granule_id"])
+            assert any(
+                f"{out}/{granule.manifest_key}" in self.memory.files
+                for out in {OUTPUT, self.backfill.settings.output}
+            ), "no product"
+        elif uri.endswith("/tracker.json") and self.depth:
+            tracker = Tracker.decode(data, uri)
+            ahead = tracker.active + sum(tracker.counts.values()) - tracker.row_start
+            assert 0 <= ahead <= len(self.cancelled_by_name), "the counts do not add up"
+            assert min(tracker.summary().values()) >= 0, "the counts do not add up"
+            assert tracker.count("succeeded") >= self.successes.get(uri, 0), "a success was undone"
+            self.successes[uri] = tracker.count("succeeded")

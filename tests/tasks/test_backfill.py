@@ -1,0 +1,425 @@
+import json
+from datetime import timedelta
+
+import polars as pl
+import pytest
+
+from hlsvi.compute.errors import FormatError, UsageError
+from hlsvi.compute.granule import Granule
+from hlsvi.tasks import actions, compaction, status
+from hlsvi.tasks.engines import Refused
+from hlsvi.tasks.feeder import feed
+from hlsvi.tasks.ledger import Ledger
+from hlsvi.tasks.monitor import monitor
+from hlsvi.tasks.redrive import Redrive
+from hlsvi.tasks.requeue import requeue
+from hlsvi.tasks.selection import Selection
+from hlsvi.tasks.sweep import sweep
+from hlsvi.tasks.tracker import read_tracker
+from hlsvi.tasks.verify import Checks
+from tests.support.commands import counts
+from tests.support.model_batch import event_of
+from tests.support.world import OUTPUT, World, granule_ids
+
+IDS = granule_ids(12)
+
+
+def emitted(world):
+    return [event[0] for event in world.emitted]
+
+
+def test_the_feeder_submits_slices_newest_first_and_stops_at_the_active_limit():
+    world = World(slice_size=5, active_limit=8)
+    world.order(IDS)
+    fed = [feed(world.backfill) for _ in range(3)]
+    assert [each.submitted for each in fed] == [{"default": 5}, {"default": 3}, {}]
+    assert "limit" in fed[2].held_back
+    assert [item.granule_id for plan in world.engine.plans for item in plan.items] == IDS[:8]
+    assert counts(world.counts()) == [12, 4, 8, 0, 0, 0]
+
+
+def test_retries_count_against_the_daily_cap_and_go_before_new_granules():
+    world = World(odds={"spot": 1}, daily_cap=4, backoff_seconds=0)
+    world.order(IDS)
+    world.cycle(2)
+    lost = read_tracker(world.store()).count("retrying")
+    assert (len(world.engine.plans), lost > 0) == (1, True)
+    world.now += timedelta(days=1)
+    assert sum(feed(world.backfill).submitted.values()) == 4 - lost
+    assert requeue(world.backfill) == {"resubmitted": lost}
+
+
+def test_a_debug_run_moves_no_tracker_and_counts_as_nothing(world):
+    world.order(IDS)
+    world.configure(debug_output="s3://world/debug", slice_size=3)
+    world.cycle()
+    sweep(world.backfill)
+    assert (
+        sum(
+            key.startswith("s3://world/debug") and key.endswith("v2.0.json")
+            for key in world.memory.files
+        )
+        == 3
+    )
+    assert (counts(world.counts()), world.keys("logs/"), world.manifests) == (
+        [12, 12, 0, 0, 0, 0],
+        [],
+        {},
+    )
+    world.configure(debug_output=f"{OUTPUT}/trial")
+    with pytest.raises(UsageError, match="outside the order's output"):
+        feed(world.backfill)
+
+
+def test_a_refused_submission_is_an_error_and_loses_nothing(world, monkeypatch):
+    world.order(IDS)
+
+    def refuse(_):
+        raise Refused("no such job definition", throttled=False)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(world.engine, "submit", refuse)
+        with pytest.raises(Refused):
+            feed(world.backfill)
+    assert world.finish()["succeeded"] == 12
+    assert len(world.engine.plans) == 1
+
+
+def test_a_success_takes_its_earlier_failure_logs_with_it(world):
+    world.order(IDS[:1])
+    world.engine.traits.needs_memory = {IDS[0]: 2000}
+    world.cycle(2)
+    folder = f"acquisition_date=2024-03-01/granule_id={IDS[0]}"
+    assert world.keys("logs/") == [
+        f"logs/outcome=failure/{folder}/attempt={n}.json" for n in (0, 1)
+    ]
+    assert world.keys("retry/") == [f"retry/granule_id={IDS[0]}/attempt=1.json"]
+    world.finish()
+    keys = [f"logs/outcome=success/{folder}/attempt={n}.json" for n in (0, 1, 2)]
+    assert world.keys("logs/") == [row.key for row in world.history(IDS[0])] == keys
+    logs = [json.loads(world.store().get(key)) for key in keys]
+    assert [log["outcome"] for log in logs] == ["FAILURE_RETRYABLE"] * 2 + ["SUCCESS"]
+    assert (logs[0]["granule_id"], logs[1]["attempt"], logs[0]["job_info"]["status"]) == (
+        IDS[0],
+        1,
+        "FAILED",
+    )
+    assert [plan.memory_mb for plan in world.engine.plans] == [768, 1536, 3072]
+    assert world.keys("retry/") == []
+
+
+def test_a_granule_that_kills_its_job_costs_its_neighbours_no_attempts():
+    world = World(granules_per_job=12, max_attempts=1)
+    world.order(IDS)
+    world.engine.traits.crashing = {IDS[3]}
+    assert counts(world.finish()) == [12, 0, 0, 11, 1, 0]
+    assert world.keys("failed/") == [f"failed/granule_id={IDS[3]}/attempt=1.json"]
+
+
+def test_attempts_stop_at_the_limit_and_wait_out_their_back_off():
+    world = World(odds={"spot": 1}, max_attempts=3, granules_per_job=1)
+    world.order(IDS[:1])
+    world.cycle(minutes=0)
+    assert requeue(world.backfill) == {}
+    assert (world.finish()["failed"], world.state()) == (1, "failed")
+    assert [row.attempt for row in world.history(IDS[0])] == [0, 1, 2]
+
+
+def test_new_slices_start_on_the_rung_that_history_supports():
+    world = World(slice_size=6)
+    world.engine.traits.peak_mb = 900
+    world.order(IDS)
+    world.finish()
+    assert [plan.memory_mb for plan in world.engine.plans] == [768, 1536]
+
+
+def test_odd_events_are_harmless_and_unreadable_ones_are_set_aside(world):
+    world.order(IDS)
+    feed(world.backfill)
+    job = world.engine.waiting[0].detail() | {"status": "FAILED"}
+    unreadable = ["{", "[]", "[" * 100_000, event_of(None), event_of(job | {"jobId": "../../x"})]
+    harmless = [
+        json.dumps({"source": "aws.ec2", "detail": {}}),
+        event_of(job | {"status": "RUNNING"}),
+        event_of(job | {"jobId": "job0"}),
+        event_of(job | {"jobId": "job0:99"}),
+        event_of(job | {"jobId": "twin:0"}),
+        event_of(job | {"jobName": "hlsvi-other-000000001_ab"}),
+        event_of(job | {"jobName": "someone-elses"}),
+    ]
+    for body in unreadable + harmless:
+        world.engine.send(body)
+    assert monitor(world.backfill) == {"set aside": len(unreadable)}
+    kept = [
+        json.loads(world.backfill.state.get(e.key))
+        for e in world.backfill.state.list("unreadable/")
+    ]
+    assert {each["body"] for each in kept} == set(unreadable)
+    assert all(each["reason"] for each in kept)
+    assert (world.engine.events, world.counts()["active"]) == ({}, 12)
+    world.finish()
+    world.engine.send(event_of(job))  # a late failure
+    assert (monitor(world.backfill), world.counts()["succeeded"]) == ({}, 12)
+
+
+def test_a_hint_only_says_which_job_to_ask_about(world):
+    world.order(IDS)
+    feed(world.backfill)
+    forged = world.engine.waiting[0].detail() | {"status": "SUCCEEDED"}
+    stranger = {
+        "jobId": "x",
+        "status": "FAILED",
+        "container": {"environment": [{"name": "GRANULE_ID", "value": IDS[0]}]},
+    }
+    before = dict(world.memory.files)
+    for hint in (
+        {"detail": forged},
+        {"detail": stranger},
+        {"detail": {"jobId": "../x"}},
+        {"detail": 7},
+        {},
+    ):
+        assert monitor(world.backfill, hint) == {}
+    assert dict(world.memory.files) == before
+    world.engine.work()
+    world.engine.events.clear()
+    assert monitor(world.backfill, {"detail": forged}) == {"succeeded": 4}
+
+
+def test_events_of_single_granule_jobs_are_recorded_for_granules_in_the_inventory(world, data):
+    event = json.loads((data / "batch/state-change-failed.json").read_text())
+    granule_id = event["detail"]["container"]["environment"][0]["value"]
+    world.order([granule_id, *IDS])
+
+    def send(status, **variables):
+        listed = [{"name": name, "value": value} for name, value in variables.items()]
+        container = event["detail"]["container"] | {"environment": listed}
+        world.engine.send(event_of(event["detail"] | {"status": status, "container": container}))
+        return monitor(world.backfill)
+
+    assert send("FAILED", GRANULE_ID=granule_id, ATTEMPT="0") == {"failed": 1}
+    assert send("FAILED", GRANULE_ID=granule_id, ATTEMPT="0") == {}
+    assert send("FAILED", GRANULE_ID=IDS[0].replace("2024", "2019")) == {}
+    assert send("FAILED", GRANULE_ID=IDS[0], DEBUG_BUCKET="debug") == {}
+    assert send("SUCCEEDED", GRANULE_ID=IDS[0]) == {"retrying": 1}  # it made no product
+    assert counts(world.finish()) == [13, 0, 0, 12, 1, 0]
+    world.order([granule_id], "elsewhere")
+    world.finish("elsewhere")
+    assert send("SUCCEEDED", GRANULE_ID=granule_id, ATTEMPT="1") == {"succeeded": 1}
+    assert (world.state(), world.keys("failed/")) == ("completed", [])
+
+
+def test_the_sweep_settles_lost_and_forgotten_jobs_and_reports_stuck_ones():
+    world = World(odds={"dropped": 1})
+    world.order(IDS)
+    feed(world.backfill)
+    stuck = world.engine.waiting.pop()
+    world.engine.work()
+    del world.engine.jobs["job0:0"]
+    world.now += timedelta(hours=4)
+    found = sweep(world.backfill)
+    assert (found["granules settled"], found["jobs stuck in RUNNABLE"]) == (8, 1)
+    assert counts(world.counts()) == [12, 0, len(stuck.items), 8, 0, 0]
+    assert "jobs.stuck" in emitted(world)
+
+
+def test_the_sweep_restores_a_retry_entry_that_was_deleted():
+    world = World(odds={"spot": 1}, granules_per_job=1)
+    world.order(IDS[:2])
+    world.cycle()
+    world.store().delete(world.keys("retry/")[:1])
+    assert sweep(world.backfill)["queue entries mended"] == 1
+    assert requeue(world.backfill) == {"resubmitted": 2}
+
+
+def test_the_breaker_stops_a_bad_image_until_the_order_is_resumed():
+    world, ids = World(slice_size=10, breaker_window=10, failure_alert=5), granule_ids(60)
+    world.order(ids)
+    world.engine.traits.crashing = set(ids)
+    world.cycle(12)
+    assert (world.state(), emitted(world).count("breaker.tripped")) == ("suspended", 1)
+    assert read_tracker(world.store()).row_start <= 30
+    for _ in range(2):
+        sweep(world.backfill)
+    assert emitted(world).count("failures.growing") == 1
+    world.engine.traits.crashing = set()
+    world.move("resume")
+    world.move("retry")
+    assert world.finish()["succeeded"] == 60
+
+
+def test_an_order_without_progress_is_announced_once(world):
+    world.order(IDS)
+    for hours, announced in ((1, 0), (3, 1), (1, 1)):
+        world.now += timedelta(hours=hours)
+        sweep(world.backfill)
+        assert emitted(world).count("order.stalled") == announced
+
+
+@pytest.mark.parametrize(
+    ("request_", "limit", "expected"),
+    [
+        (Redrive(), None, IDS[:8]),
+        (Redrive(), 3, IDS[:3]),
+        (Redrive([IDS[2], IDS[11]]), None, [IDS[2]]),
+        (Redrive(cause="EXIT CODE 139"), None, [IDS[7]]),
+        (Redrive(cause=".*"), None, []),
+        (
+            Redrive(selection=Selection(platforms=["L30"])),
+            None,
+            [each for each in IDS[:8] if "L30" in each],
+        ),
+        (Redrive(selection=Selection(end=Granule.parse(IDS[4]).date)), None, IDS[4:8]),
+    ],
+)
+def test_redrive_moves_what_is_selected(world, request_, limit, expected):
+    world.order(IDS)
+    world.engine.traits.bad, world.engine.traits.crashing = set(IDS[:7]), {IDS[7]}
+    world.finish()
+    assert [(group["granules"], group["cause"]) for group in status.failures(world.backfill)] == [
+        (7, "<ID>.B04.tif is damaged"),
+        (1, "Essential container in task exited; exit code 139"),
+    ]
+    assert actions.redrive_granules(world.backfill, None, request_, limit) == len(expected)
+    assert {key.split("/")[1][11:] for key in world.keys("retry/")} == set(expected)
+    world.engine.traits.bad = world.engine.traits.crashing = set()
+    assert (world.finish()["failed"], len(world.keys("failed/"))) == (8 - len(expected),) * 2
+
+
+def test_redrive_can_give_more_memory_and_time(world):
+    world.order(IDS[:1])
+    world.engine.traits.needs_memory = {IDS[0]: 9000}
+    assert world.finish()["failed"] == 1
+    actions.redrive_granules(world.backfill, None, Redrive(memory_mb=9000, timeout_seconds=7200))
+    assert (world.finish()["succeeded"], world.engine.plans[-1].timeout_seconds) == (1, 7200)
+
+
+def test_cancelled_granules_stay_cancelled_until_redriven_and_their_neighbours_finish():
+    world = World(slice_size=4, max_attempts=1)
+    world.order(IDS)
+    feed(world.backfill)
+    assert actions.cancel(world.backfill, None, [IDS[3], IDS[9]], "test") == 2
+    assert counts(world.finish()) == [12, 0, 0, 10, 0, 2]
+    assert actions.redrive_granules(world.backfill, None, Redrive()) == 0
+    assert actions.redrive_granules(world.backfill, None, Redrive([IDS[3], IDS[9]])) == 2
+    assert world.finish()["succeeded"] == 12
+    with pytest.raises(UsageError, match="in no open order"):
+        actions.cancel(world.backfill, None, [IDS[0].replace("2024", "2019")], "test")
+
+
+def test_clean_removes_only_the_plans_and_receipts_of_recorded_work():
+    world = World(slice_size=6)
+    world.order(IDS)
+    world.cycle()
+    feed(world.backfill)
+    world.engine.work()
+    before = set(world.memory.files)
+    assert (
+        actions.clean(world.backfill, None, IDS[5:7]),
+        actions.clean(world.backfill, None, None),
+    ) == (1, 6)
+    assert {key.split("/")[5] for key in before - set(world.memory.files)} == {"plans", "receipts"}
+    assert (world.finish()["succeeded"], len(world.engine.plans)) == (12, 2)
+
+
+def _messy_world():
+    world, ids = World(3, {"spot": 0.4}, slice_size=30), granule_ids(150, a_day=2)
+    world.order(ids)
+    world.engine.traits.bad = set(ids[::9])
+    world.cycle(2)
+    sweep(world.backfill)
+    actions.redrive_granules(world.backfill, None, Redrive(), 2)
+    actions.cancel(world.backfill, None, ids[-2:], "test")
+    world.cycle(2)
+    requeue(world.backfill)
+    feed(world.backfill)
+    return world
+
+
+def _ledger(world):
+    rows = (
+        Ledger(world.store()).select(pl.lit(True) | pl.col("latest")).sort("granule_key", "attempt")
+    )
+    return rows.drop("seq", "last_modified_date").to_dicts()
+
+
+def test_compaction_changes_no_answer_and_leaves_a_row_an_attempt():
+    world = _messy_world()
+    before = _ledger(world)
+    assert compaction.compact(world.store()) > 2
+    assert _ledger(world) == before
+    files = [pl.read_parquet(world.store().get(key)) for key in world.keys("ledger/")]
+    assert sum(file.height for file in files) == len(before)
+
+
+def _verify(world, **options):
+    options = {"repair": False, "rebuild_ledger": False} | options
+    return actions.verify_orders(world.backfill, None, Checks(checksums=True), **options)
+
+
+def test_a_lost_ledger_is_rebuilt_exactly_from_the_logs():
+    world = _messy_world()
+    before, tallies = _ledger(world), world.counts()
+    world.store().delete(world.keys("ledger/"))
+    assert [fault.kind for fault in _verify(world).faults] == ["ledger"]
+    assert _verify(world, rebuild_ledger=True).faults == []
+    assert (_ledger(world), world.counts()) == (before, tallies)
+    assert world.finish()["failed"] == 17
+
+
+def test_verify_names_every_discrepancy_and_repairs_what_it_can():
+    world = World(slice_size=10)
+    world.order(IDS)
+    world.engine.traits.bad = set(IDS[8:10])
+    world.cycle()
+    feed(world.backfill)
+    world.engine.waiting.clear()
+    output, store = world.memory.open(OUTPUT), world.store()
+    stems = [Granule.parse(each).manifest_key.removesuffix(".json") for each in IDS]
+    output.delete([f"{stems[0]}.json", f"{stems[1]}.EVI.tif"])
+    output.put(f"{stems[2]}.jpg", b"x")
+    output.put(f"{stems[3]}.NBR.tif", b"PIXELS")
+    store.delete([world.history(IDS[4])[0].key, f"failed/granule_id={IDS[8]}/attempt=0.json"])
+    store.put("tracker.json", read_tracker(store).model_copy(update={"open": {}}).encode())
+    world.engine.traits.bad = set()
+    world.order([IDS[9]], "other", overlap=True)
+    world.finish("other")
+
+    faults = {
+        fault.granule_id: f"{fault.kind}: {fault.detail}"
+        for fault in _verify(world, repair=True).faults
+    }
+    expected = {
+        0: "no manifest",
+        1: "EVI.tif is missing",
+        2: "has 1 bytes",
+        3: "checksum",
+        4: "log: ",
+    }
+    expected |= {8: "queue: ", 9: "unrecorded: ", 10: "lost: ", 11: "lost: "}
+    assert faults.keys() == {IDS[number] for number in expected}
+    assert all(words in faults[IDS[number]] for number, words in expected.items())
+    assert counts(world.finish()) == [12, 0, 0, 11, 1, 0]
+    assert [fault.granule_id for fault in _verify(world).faults] == [IDS[4]]
+
+
+def test_state_from_a_newer_hlsvi_is_refused_by_name(world):
+    world.order(IDS)
+    tracker = json.loads(world.store().get("tracker.json")) | {"format_version": 2}
+    world.store().put("tracker.json", json.dumps(tracker).encode())
+    with pytest.raises(FormatError, match=r"tracker\.json has format version 2"):
+        feed(world.backfill)
+
+
+def test_routine_steps_cost_the_same_however_much_is_done():
+    def calls_of_a_cycle(done):
+        world = World(slice_size=done, granules_per_job=20)
+        world.order(granule_ids(done + 40, a_day=2))
+        world.cycle()
+        sweep(world.backfill)
+        world.configure(slice_size=20)
+        for flow in (feed, lambda _: world.engine.work(), monitor, requeue, sweep, status.overall):
+            world.as_process(flow)
+        return world.calls
+
+    assert calls_of_a_cycle(1472) <= calls_of_a_cycle(10) + 4
