@@ -4,7 +4,8 @@ import tempfile
 import pytest
 
 from hlsvi.compute import aws
-from tests.support import aws_server, loopback
+from tests.support import aws_server, loopback, stack
+from tests.support.commands import hlsvi_json
 from tests.support.world import World
 
 
@@ -44,3 +45,12 @@ def moto(tmp_path_factory):
         aws.use_session(None)
         yield server
     aws.use_session(None)
+
+
+@pytest.fixture(scope="module")
+def deployed(moto, tmp_path_factory):
+    """The stack, created in moto by `hlsvi deploy`: its outputs, and their settings file."""
+    config = tmp_path_factory.mktemp("deployed") / "hlsvi.toml"
+    config.write_text("# ours\ngranules_per_job = 2\n")
+    parameters = [f"--parameter={key}={value}" for key, value in stack.surroundings().items()]
+    return hlsvi_json("deploy", "--stage", "dev", "--no-prefect", *parameters, HLSVI_CONFIG=config)

@@ -124,6 +124,9 @@ def _main(port, folder):
     from moto.moto_server.werkzeug_app import DomainDispatcherApplication, create_backend_app
     from werkzeug.serving import run_simple
 
+    from tests.support import moto_gaps
+
+    moto_gaps.fill()
     _make_jobs_run(folder)
     app = _recording(DomainDispatcherApplication(create_backend_app), folder / "calls")
     run_simple("127.0.0.1", port, app, threaded=True)

@@ -87,9 +87,8 @@ def statements(role_arn):
         iam.get_policy_version(PolicyArn=p["Arn"], VersionId="v1")["PolicyVersion"]["Document"]
         for p in shared
     ]
-    return [
-        each for document in documents for each in document["Statement"] if isinstance(each, dict)
-    ]
+    parsed = (json.loads(each) if isinstance(each, str) else each for each in documents)
+    return [each for document in parsed for each in document["Statement"]]
 
 
 def listed(value):

@@ -27,7 +27,10 @@ from tests.support.granules import REAL, SAMPLE
 from tests.support.world import STATE, World, granule_ids
 
 IDS = granule_ids(12)
-HOSTILE = '=HYPERLINK("x") <script>alert(1)</script> <img src=x> [a](http://b) **c** | `d`;=1+1\n@e \x1b[2J'
+HOSTILE = (
+    '=HYPERLINK("x") <script>alert(1)</script> <img src=x> [a](http://b) '
+    "**c** | `d`;=1+1\n@e \x1b[2J"
+)
 
 
 @pytest.fixture(scope="module")
@@ -181,7 +184,9 @@ def test_the_report_counts_by_latest_state_and_keeps_the_archives_text_as_text(t
     feed(world.backfill, 4)
     figures, files = report_of(world)
 
-    by_year = pl.read_csv(files["progress.csv"]).group_by("year").sum().sort("year")
+    by_year = (
+        pl.read_csv(files["progress.csv"]).drop("platform").group_by("year").sum().sort("year")
+    )
     assert by_year.select("total", "succeeded", "failed", "remaining").rows() == [
         (29, 18, 1, 10),
         (61, 61, 0, 0),

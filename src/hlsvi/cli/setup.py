@@ -55,7 +55,7 @@ def deploy(
         prefect_deploy.api_url()
     done: dict[str, object] = {}
     if stage:
-        config_path().touch()
+        config_path().open("a").close()
         if (other := c.open_backfill(None).settings.stage) not in (None, stage):
             raise UsageError(
                 f"{config_path()} is for {other}; name another file in {CONFIG_VARIABLE}"

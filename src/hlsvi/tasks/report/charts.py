@@ -101,7 +101,10 @@ def tile_map(axes: Any, figures: Figures) -> None:
         550 / width, 2.2 if tiles.height > 2000 else 6
     )  # points: about a degree, but visible
     share = tiles["succeeded"] / tiles["total"]
-    _share_bar(axes, axes.scatter(x, y, side**2, share, "s", _DONE, vmin=0, vmax=1, linewidths=0))
+    _share_bar(
+        axes,
+        axes.scatter(x, y, side**2, share, marker="s", cmap=_DONE, vmin=0, vmax=1, linewidths=0),
+    )
     axes.set(aspect="equal", axisbelow=True, facecolor="#f4f6f7")
     axes.grid(color="white")
     for axis in (axes.xaxis, axes.yaxis):

@@ -1,0 +1,32 @@
+"""Where moto's CloudFormation differs from AWS's in ways that the stack meets."""
+
+from moto.batch import models as batch
+from moto.cloudformation import parsing
+from moto.iam.models import iam_backends
+
+
+def _camel(value):
+    if isinstance(value, dict):
+        return {key[0].lower() + key[1:]: _camel(each) for key, each in value.items()}
+    return list(map(_camel, value)) if isinstance(value, list) else value
+
+
+def fill():
+    clean_json = parsing.clean_json
+    create_environment = batch.ComputeEnvironment.create_from_cloudformation_json
+
+    def without_no_value(value, resources):
+        cleaned = clean_json(value, resources)
+        return (
+            [each for each in cleaned if each is not None] if isinstance(cleaned, list) else cleaned
+        )
+
+    def with_service_linked_role(name, resource, account, *more, **options):
+        role = iam_backends[account]["aws"].create_service_linked_role(
+            "batch.amazonaws.com", "", name[-6:]
+        )
+        resource["Properties"]["ServiceRole"] = role.arn
+        return create_environment(name, resource, account, *more, **options)
+
+    parsing.clean_json, batch.lowercase_first_key = without_no_value, _camel
+    batch.ComputeEnvironment.create_from_cloudformation_json = with_service_linked_role
