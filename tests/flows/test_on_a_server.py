@@ -117,6 +117,7 @@ def started(command, log, **options):
 @pytest.fixture(scope="module")
 def served(moto, tmp_path_factory):
     folder, port = tmp_path_factory.mktemp("served"), free_port()
+    quick = {"PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "4"}
     server = Served(f"http://127.0.0.1:{port}/api", folder)
     command = [
         *HLSVI,
@@ -131,7 +132,7 @@ def served(moto, tmp_path_factory):
         "out",
     ]
     with (
-        started(command, folder / "log", cwd=folder) as process,
+        started(command, folder / "log", cwd=folder, env=os.environ | quick) as process,
         pytest.MonkeyPatch.context() as patch,
     ):
         wait_for(

@@ -21,7 +21,7 @@ TIMEOUT = {"statusReason": "Job attempt duration exceeded timeout"}
 _LISTING_LAG = timedelta(minutes=3)
 
 
-@dataclass
+@dataclass(eq=False)
 class ModelJob:
     id: str
     name: str

@@ -1,5 +1,6 @@
 """Creates the stack in moto, reads its template, and holds recorded calls against its policies."""
 
+import ast
 import fnmatch
 import json
 import re
@@ -87,7 +88,8 @@ def statements(role_arn):
         iam.get_policy_version(PolicyArn=p["Arn"], VersionId="v1")["PolicyVersion"]["Document"]
         for p in shared
     ]
-    parsed = (json.loads(each) if isinstance(each, str) else each for each in documents)
+    # moto keeps a managed policy from CloudFormation as a printed dict.
+    parsed = (ast.literal_eval(each) if isinstance(each, str) else each for each in documents)
     return [each for document in parsed for each in document["Statement"]]
 
 

@@ -1,0 +1,41 @@
+"""The fault simulation, at a size and with a thoroughness that the tests have no time for."""
+
+from benchmarks.measure import table
+from tests.support.simulation import STORM, check, simulate
+
+GRANULES, SEEDS = 100_000, 100
+_CALM = {"spot": 0.3, "dropped": 0.3, "doubled": 0.3, "throttled": 0.2}
+
+
+def main(scratch, options):
+    # A monitor's batch makes thousands of calls, so each is less likely to be the one that crashes.
+    world = simulate(
+        0, GRANULES, STORM | {"crash": 3e-5, "rival": 3e-5}, granules_per_job=20, slice_size=5000
+    )
+    counts, doomed = check(world)["default"], world.engine.traits.bad | world.engine.traits.crashing
+    rows = [
+        ["Granules", counts["total"]],
+        ["Jobs", world.engine.jobs_run],
+        ["Jobs interrupted", f"{world.engine.jobs_interrupted / world.engine.jobs_run:.1%}"],
+        ["Crashes of a flow", world.crashes],
+        ["Succeeded", counts["succeeded"]],
+        [f"In the failure queue ({len(doomed)} were made to fail)", counts["failed"]],
+        ["Cancelled by the operator", counts["cancelled"]],
+        ["Lost", counts["pending"] + counts["active"]],
+        ["Delivered twice", sum(writes > 1 for writes in world.manifests.values())],
+    ]
+    crashes = sum(simulate(seed).crashes for seed in range(1000, 1000 + SEEDS))
+    rows.append([f"Crashes in {SEEDS} more seeds of 60 granules, all invariants holding", crashes])
+    calls = simulate(0, 12, _CALM, slice_size=12, active_limit=12, daily_cap=99).calls
+    for call in range(1, calls + 1):
+        simulate(
+            0,
+            12,
+            _CALM,
+            lambda world, call=call: setattr(world, "crash_at", call),
+            slice_size=12,
+            active_limit=12,
+            daily_cap=99,
+        )
+    rows.append(["Runs of 12 granules, each crashed before or after a different call", calls])
+    table("Faults", ["", ""], rows)

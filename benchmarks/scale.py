@@ -1,0 +1,215 @@
+"""The orchestration at the size of the whole archive."""
+
+import dataclasses
+import json
+import shutil
+import time
+from collections import Counter
+from datetime import timedelta
+
+import numpy as np
+
+from benchmarks import archive
+from benchmarks.measure import HLSVI, measure, table
+from hlsvi.compute.documents import utc_now
+from hlsvi.compute.granule import Granule
+from hlsvi.compute.plan import Plan, receipt_key
+from hlsvi.compute.storage import open_file
+from hlsvi.compute.storage.directory import DirectoryStore
+from hlsvi.compute.storage.s3 import S3Store
+from hlsvi.tasks import inventory, keys
+from hlsvi.tasks.backfill import Backfill
+from hlsvi.tasks.budget import Budget
+from hlsvi.tasks.engines import Message
+from hlsvi.tasks.engines.local import LocalEngine
+from hlsvi.tasks.feeder import feed
+from hlsvi.tasks.monitor import monitor
+from hlsvi.tasks.rebuild import NewLedger
+from hlsvi.tasks.settings import Settings
+from hlsvi.tasks.sweep import sweep
+from hlsvi.tasks.tracker import TRACKER, read_tracker
+from tests.support.granules import SAMPLE, make
+from tests.support.loopback import SHARED
+from tests.support.model_batch import event_of
+
+SLICE = 10_000
+
+
+class Metered(DirectoryStore):
+    """Counts the requests that S3 would get, and can add a delay to each."""
+
+    requests, bytes_read, delay = [], [], 0.0
+
+    def __init__(self, location):
+        super().__init__(location)
+        self._plain = DirectoryStore(location)
+        self.parallelism = S3Store.parallelism if self.delay else 1
+
+
+def _meter(name):
+    def call(self, *arguments):
+        if name == "delete" and not (arguments := [list(arguments[0])])[0]:
+            return None  # no keys, no request
+        self.requests.append(name)
+        time.sleep(self.delay) if self.delay else None
+        result = getattr(self._plain, name)(*arguments)
+        self.bytes_read.append(len(result) if name in ("get", "read_range") else 0)
+        return result
+
+    setattr(Metered, name, call)
+
+
+for _name in ("read", "get", "read_range", "put", "swap", "delete", "list", "folders", "stat"):
+    _meter(_name)
+
+
+class Instant(LocalEngine):
+    """Takes jobs and runs nothing. `finish` writes real-sized receipts and events for them."""
+
+    def __init__(self, receipt):
+        self.receipt, self.submissions, self.events = receipt, [], []
+        self.detail = json.loads((SHARED / "data/batch/state-change-failed.json").read_text())[
+            "detail"
+        ]
+
+    def submit(self, submission):
+        self.submissions.append(submission)
+        return submission.name
+
+    def finish(self, store):
+        submission = self.submissions.pop()
+        plans, key = open_file(submission.plan_location)
+        plan, text = Plan.decode(plans.get(key), key), self.receipt.encode()
+        for item in plan.items:
+            store.put(
+                receipt_key(plan.id, item.granule_id),
+                text.replace(SAMPLE[4:].encode(), item.granule_id[4:].encode()),
+            )
+        for index in range(plan.jobs):
+            own = {
+                "jobId": f"{submission.name}:{index}",
+                "jobName": submission.name,
+                "status": "SUCCEEDED",
+            }
+            self.events.append(Message(event_of(self.detail | own), ""))
+
+    def receive(self, limit):
+        return self.events[:limit]
+
+    def acknowledge(self, messages):
+        del self.events[: len(messages)]
+
+
+def _timed(call, backfill, delay=0.0):
+    Metered.requests, Metered.bytes_read, Metered.delay = [], [], delay
+    fresh = dataclasses.replace(backfill)
+    fresh.engine = backfill.engine
+    started = time.perf_counter()
+    call(fresh)
+    return time.perf_counter() - started, Counter(Metered.requests), sum(Metered.bytes_read) / 1e6
+
+
+def _nearly_finish(backfill, store, done, random, core):
+    """Put in place the state of a backfill that has run at its cap for months."""
+    now, tracker = utc_now(), read_tracker(store)
+    NewLedger(store, archive.months(inventory.read_keys(store), done, random, now, core)).install(
+        tracker
+    )
+    tracker.row_start, tracker.open = done, {}
+    a_day = 1440 * SLICE // 62
+    tracker.succeeded_by_day = {
+        now.date() - timedelta(back): a_day for back in range(1, done // a_day + 1)
+    }
+    store.put(TRACKER, tracker.encode())
+    backfill.state.put(
+        "budget.json",
+        Budget(submitted={d: int(n * 1.03) for d, n in tracker.succeeded_by_day.items()}).encode(),
+    )
+
+
+def _run(folder, size, receipt):
+    random, figures, state = np.random.default_rng(size), {}, ("--state", folder / "state")
+
+    def command(name, *arguments):
+        used = measure([*HLSVI, *arguments])
+        figures[name] = f"{used.wall:.2f} s, {used.megabytes:,.0f} MB"
+        return used.printed
+
+    def step(name, call):
+        seconds, requests, read = _timed(call, backfill)
+        figures[name] = f"{seconds:.2f} s, {requests.total()} requests, {read:.1f} MB read"
+
+    dumps = archive.write_dump(folder, archive.granule_keys(size, random), random)
+    built = command(
+        "`inventory build` from the dump",
+        "inventory",
+        "build",
+        *dumps,
+        "--out",
+        folder / "all.parquet",
+        "--json",
+    )
+    assert json.loads(built)["kept"] == size
+    for path in dumps:
+        path.unlink()
+    places = ("--source", folder, "--output", folder / "products")
+    command("`order create`", "order", "create", "default", folder / "all.parquet", *places, *state)
+    measure([*HLSVI, "order", "approve", "default", *state])
+    command("`order plan`, empty output", "order", "plan", "default", *state)
+    measure([*HLSVI, "order", "release", "default", *state])
+
+    backfill = Backfill(Settings(state=str(folder / "state")), open=Metered)
+    engine = backfill.engine = Instant(receipt)
+    store = DirectoryStore(str(folder / "state/order=default"))
+    step("Feeder, first 10,000 rows", feed)
+    assert engine.submissions.pop().jobs == SLICE // 20
+    assert not engine.submissions
+
+    _nearly_finish(backfill, store, size - 3 * SLICE, random, receipt.stac)
+    for name, delay in (
+        ("Monitor on a directory", 0.0),
+        ("Monitor, 30 ms added to each request", 0.03),
+    ):
+        _timed(feed, backfill)
+        engine.finish(store)
+        seconds, requests, _ = _timed(monitor, backfill, delay)
+        figures[name] = (
+            f"{SLICE / seconds:,.0f} outcomes/s, {requests.total() / SLICE:.3f} requests each"
+        )
+    step("Feeder, last 10,000 rows", feed)
+    assert len(engine.submissions) == 1
+    engine.finish(store)
+    _timed(monitor, backfill)
+
+    assert json.loads(command("`status`", "status", *state, "--json"))["pending"] == 0
+    command("`status --failures`", "status", "--failures", *state)
+    one = Granule.parse(
+        keys.decode(inventory.read_slice(store, size // 2, 1)["granule_key"].to_numpy())[0]
+    )
+    command("`status ID`", "status", one.id, *state)
+    month = ("--start", f"{one.date:%Y-%m}", "--end", f"{one.date:%Y-%m}")
+    assert json.loads(
+        command(
+            "`search` by tile and month", "search", "--tile", one.tile, *month, *state, "--json"
+        )
+    )["count"]
+    command("`search` by tile alone", "search", "--tile", one.tile, *state)
+    command("`report`", "report", *state)
+    figures["The report's page"] = (
+        f"{(folder / 'state/reports/report.html').stat().st_size / 1e6:.2f} MB"
+    )
+    step("Sweep, compacting 30,000 outcomes", sweep)
+    figures["The ledger"] = f"{sum(entry.size for entry in store.list('ledger/')) / 1e6:,.0f} MB"
+    return figures
+
+
+def main(scratch, options):
+    (receipt,) = make(SHARED / "data/granules", scratch / "sample", SAMPLE)
+    columns = []
+    for size in options.sizes:
+        (scratch / str(size)).mkdir()
+        columns.append(_run(scratch / str(size), size, receipt))
+        if not options.keep:
+            shutil.rmtree(scratch / str(size))
+    header = ["", *(f"{size:,} granules" for size in options.sizes)]
+    table("Scale", header, [[name, *(column[name] for column in columns)] for name in columns[0]])
