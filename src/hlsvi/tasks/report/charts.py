@@ -12,6 +12,7 @@ import numpy as np
 import polars as pl
 import tifffile
 from matplotlib import dates, ticker
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
@@ -29,7 +30,9 @@ COLOURS = {
     "remaining": "#d9dee3",
 }
 _INK = "#33404a"
-_DONE = LinearSegmentedColormap.from_list("done", ["#f2c879", "#a5cf9f", COLOURS["succeeded"]])
+_DONE = LinearSegmentedColormap.from_list("done", ["#e8a84c", "#e9e3a0", "#8fc9a3"]).with_extremes(
+    over=COLOURS["succeeded"]
+)
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.spines.top": False,
@@ -49,8 +52,15 @@ def _count_axis(axes: Any, label: str) -> None:
     axes.legend(ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
 
 
+def _shade(share: pl.Series) -> Any:
+    """Only what is complete gets the darkest colour, so that one missing granule shows."""
+    return np.where(share == 1, 2, share)
+
+
 def _share_bar(axes: Any, drawn: Any) -> None:
-    bar = axes.figure.colorbar(drawn, ax=axes, fraction=0.02, pad=0.02, label="succeeded")
+    bar = axes.figure.colorbar(
+        drawn, ax=axes, fraction=0.02, pad=0.02, label="succeeded", extend="max", extendfrac=0.1
+    )
     bar.ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
     bar.outline.set_visible(False)
 
@@ -77,7 +87,7 @@ def calendar(axes: Any, figures: Figures) -> None:
     years = days["date"].dt.year().to_numpy()
     shown = np.arange(years.min(), years.max() + 1)
     grid = np.full((len(shown), 366), np.nan)
-    grid[years - shown[0], days["date"].dt.ordinal_day().to_numpy() - 1] = days["share"]
+    grid[years - shown[0], days["date"].dt.ordinal_day().to_numpy() - 1] = _shade(days["share"])
     colours = _DONE.with_extremes(bad="#f4f6f7")
     _share_bar(
         axes, axes.imshow(grid, colours, aspect="auto", interpolation="nearest", vmin=0, vmax=1)
@@ -97,15 +107,19 @@ def tile_map(axes: Any, figures: Figures) -> None:
     width, middle = min(360, height * 2.4), ((x.min() + x.max()) / 2, (y.min() + y.max()) / 2)
     axes.set_xlim(middle[0] - width / 2, middle[0] + width / 2)
     axes.set_ylim(middle[1] - height / 2, middle[1] + height / 2)
-    side = max(
-        550 / width, 2.2 if tiles.height > 2000 else 6
-    )  # points: about a degree, but visible
-    share = tiles["succeeded"] / tiles["total"]
-    _share_bar(
-        axes,
-        axes.scatter(x, y, side**2, share, marker="s", cmap=_DONE, vmin=0, vmax=1, linewidths=0),
-    )
-    axes.set(aspect="equal", axisbelow=True, facecolor="#f4f6f7")
+    # A tile is a degree tall, and wider in degrees toward the poles; a lone one is drawn larger.
+    half = 0.5 if tiles.height > 2000 else max(0.43, width / 250)
+    reach = np.stack([half / np.cos(np.radians(y)), np.full_like(y, half)], axis=1)
+    corners = np.stack([x, y], axis=1)[:, None] + reach[:, None] * [
+        (-1, -1),
+        (1, -1),
+        (1, 1),
+        (-1, 1),
+    ]
+    share = _shade(tiles["succeeded"] / tiles["total"])
+    drawn = PolyCollection(list(corners), array=share, cmap=_DONE, clim=(0, 1), antialiased=False)
+    _share_bar(axes, axes.add_collection(drawn, autolim=False))
+    axes.set(axisbelow=True, facecolor="#f4f6f7")
     axes.grid(color="white")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}°"))

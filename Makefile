@@ -1,0 +1,35 @@
+PYTHON ?= python3
+# Without compiled bytecode, every flow run and job takes more than twice as long to start.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test bench
+
+demo: .venv/product
+	.venv/bin/hlsvi demo
+
+test: .venv/tools
+	.venv/bin/ruff check
+	.venv/bin/ruff format --check
+	.venv/bin/mypy
+	.venv/bin/lint-imports
+	.venv/bin/pytest -n 2 --dist loadfile $(ARGS)
+
+bench: .venv/tools
+	.venv/bin/python -m benchmarks $(ARGS)
+
+# uv installs these 200 packages in a fraction of pip's time.
+INSTALL = .venv/bin/uv --quiet --native-tls pip install --python .venv/bin/python \
+	--compile-bytecode -c constraints.txt
+
+.venv/bin/uv:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hlsvi needs Python 3.11 or later: set PYTHON")'
+	$(PYTHON) -m venv .venv
+	.venv/bin/pip install --quiet -c constraints.txt uv
+
+.venv/product: pyproject.toml constraints.txt | .venv/bin/uv
+	$(INSTALL) -e .
+	touch $@
+
+.venv/tools: pyproject.toml constraints.txt | .venv/bin/uv
+	$(INSTALL) -e '.[dev]'
+	touch $@ .venv/product
