@@ -101,11 +101,13 @@ def test_a_backfill_on_the_stack_gives_the_expected_products_within_its_iam_poli
         assert [need for need in needed if not stack.allows(policy, *need)] == []
         granted = {action.lower() for each in policy for action in stack.listed(each["Action"])}
         unused = granted - {action.lower() for action, _ in needed}
+        # The next test makes these Batch calls. ListBucket turns a missing key's 403 into a 404.
         assert unused <= {
             "batch:terminatejob",
             "batch:listjobs",
             "batch:describejobs",
-        }  # see the next test
+            "s3:listbucket",
+        }
         assert not stack.allows(policy, "s3:DeleteObject", "arn:aws:s3:::products/x")
     state = f"arn:aws:s3:::{stack.STATE_BUCKET}/state/order=default"
     assert not stack.allows(

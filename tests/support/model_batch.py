@@ -76,15 +76,19 @@ class ModelBatch(Engine):
         self.world, self.traits = world, Traits()
         self.jobs, self.waiting, self.names, self.plans = {}, [], {}, []
         self.events, self.hidden, self.sent = {}, set(), 0
+        self.definitions, self.deregistered = [], set()
         self.revision, self.jobs_run, self.jobs_interrupted = 1, 0, 0
 
     def submit(self, submission):
         self.world.hook("before submit")
         if self.world.happens("throttled"):
             raise Refused("Too Many Requests", throttled=True)
+        if submission.job_definition in self.deregistered:
+            raise Refused("no such job definition", throttled=False)
         plan = Plan.decode(self.world.memory.files[submission.plan_location][0], "the plan")
         root, parent = submission.plan_location.rsplit("/", 2)[0], f"job{len(self.plans)}"
         self.plans.append(plan)
+        self.definitions.append(submission.job_definition)
         self.names.setdefault(submission.name, (parent, self.world.now))
         for index in range(submission.jobs):
             job_id = f"{parent}:{index}" if submission.jobs > 1 else parent

@@ -42,6 +42,19 @@ def granule_ids(count, a_day=4):
     return sorted(made, key=lambda each: each[15:], reverse=True)
 
 
+def _remembering_failures(check):
+    """A flow goes on after an error, and might hide a failed check behind another."""
+
+    def checked(world, *arguments):
+        try:
+            check(world, *arguments)
+        except AssertionError as failure:
+            world.failure = failure
+            raise
+
+    return checked
+
+
 class World:
     def __init__(self, seed=0, odds=None, **settings):
         self.random, self.odds = random.Random(seed), odds or {}
@@ -61,7 +74,7 @@ class World:
         self.attempts, self.manifests, self.by_day = Counter(), Counter(), Counter()
         self.successes, self.cancelled_by_name = {}, set()
         self.depth = self.calls = self.crashes = 0
-        self.crash_at, self.crashed_sites = None, None
+        self.crash_at = self.crashed_sites = self.failure = None
 
     def configure(self, **settings):
         before = self.backfill.settings.model_dump() if hasattr(self, "backfill") else {}
@@ -128,6 +141,8 @@ class World:
             pass
         finally:
             self.depth -= 1
+        if self.failure:
+            raise self.failure
 
     def hook(self, call):
         if not self.depth or isinstance(sys.exc_info()[1], Crash):
@@ -156,6 +171,7 @@ class World:
 
     # ---- The independent record
 
+    @_remembering_failures
     def submitted(self, root, plan):
         settings = self.backfill.settings
         for item in () if plan.id.endswith("debug") else plan.items:
@@ -166,6 +182,7 @@ class World:
         active = sum(len(job.items) for job in self.engine.waiting)
         assert active <= settings.active_limit, "over the active limit"
 
+    @_remembering_failures
     def _written(self, uri, data):
         if uri.startswith(OUTPUT) and uri.endswith(".v2.0.json"):
             self.manifests["HLS" + uri.rpartition("/HLS-VI")[2].removesuffix(".json")] += 1

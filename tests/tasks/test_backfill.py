@@ -6,7 +6,7 @@ import pytest
 
 from hlsvi.compute.errors import FormatError, UsageError
 from hlsvi.compute.granule import Granule
-from hlsvi.tasks import actions, compaction, status
+from hlsvi.tasks import actions, compaction, lifecycle, status
 from hlsvi.tasks.engines import Refused
 from hlsvi.tasks.feeder import feed
 from hlsvi.tasks.ledger import Ledger
@@ -71,18 +71,33 @@ def test_a_debug_run_moves_no_tracker_and_counts_as_nothing(world):
         feed(world.backfill)
 
 
-def test_a_refused_submission_is_an_error_and_loses_nothing(world, monkeypatch):
-    world.order(IDS)
-
-    def refuse(_):
-        raise Refused("no such job definition", throttled=False)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(world.engine, "submit", refuse)
+@pytest.mark.parametrize("suspend", [False, True])
+def test_a_refused_submission_holds_up_no_other_order_and_loses_nothing(world, suspend):
+    world.order(IDS[:6], priority=1, processor="old:1")
+    world.order(IDS[6:], "other")
+    world.engine.deregistered = {"old:1"}
+    for flow in (feed, feed, sweep):
         with pytest.raises(Refused):
-            feed(world.backfill)
-    assert world.finish()["succeeded"] == 12
-    assert len(world.engine.plans) == 1
+            flow(world.backfill)
+    assert (world.counts("other")["active"], world.by_day.total()) == (6, 6)
+    if suspend:
+        world.move("suspend")
+        sweep(world.backfill)
+        assert counts(world.counts()) == [6, 6, 0, 0, 0, 0]
+        world.move("resume")
+    lifecycle.edit(world.backfill, "default", {"processor": None}, "test")
+    assert world.finish()["succeeded"] == 6
+    assert {attempt for _, _, attempt in world.attempts} == {0}
+
+
+def test_the_granules_of_a_deleted_plan_are_found_by_verify(world):
+    world.order(IDS)
+    feed(world.backfill)
+    world.store().delete(world.keys("plans/"))
+    world.engine.work()
+    monitor(world.backfill)
+    assert _verify(world, repair=True).repaired == 12
+    assert (world.finish()["succeeded"], set(world.manifests.values())) == (12, {1})
 
 
 def test_a_success_takes_its_earlier_failure_logs_with_it(world):

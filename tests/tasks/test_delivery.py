@@ -221,3 +221,58 @@ def test_the_feeder_slows_as_deliveries_go_unanswered_and_recovers():
     Archive(world).ingest()
     collect(world.backfill)
     assert feed(world.backfill).submitted == {"default": 10}
+
+
+def test_a_closed_orders_transfer_error_shows_as_a_failure(world):
+    world.finish()
+    world.move("close")
+    Archive(world, {IDS[0]: ["TRANSFER_ERROR"]}).ingest()
+    assert (collect(world.backfill), world.counts()["failed"]) == (
+        {"ingested": 11, "rejected": 1},
+        1,
+    )
+
+
+def test_products_that_the_archive_refuses_trip_the_breaker():
+    world, ids = World(responses=INBOX, slice_size=10, breaker_window=20), granule_ids(100)
+    world.order(ids)
+    archive = Archive(world, {each: ["VALIDATION_ERROR"] for each in ids})
+    for _ in range(5):
+        world.cycle()
+        archive.ingest()
+        collect(world.backfill)
+    assert (world.state(), world.counts()["pending"]) == ("suspended", 90)
+
+
+def test_responses_to_forward_productions_deliveries_are_not_kept(world):
+    world.finish()
+    for granule_id in (IDS[0], IDS[0].replace("2024", "2026")):
+        Archive(world).respond(Granule.parse(granule_id).vi_id + "_theirs", "SUCCESS")
+    assert [collect(world.backfill) for _ in range(2)] == [{"not ours": 2}, {}]
+
+
+def test_what_the_archive_has_ingested_is_not_planned_again_once_the_output_lets_it_go(world):
+    world.finish()
+    archive = Archive(world, {IDS[0]: ["lost"]})
+    archive.ingest()
+    collect(world.backfill)
+    archive.output.delete(entry.key for entry in archive.output.list())
+    assert world.order(IDS, "later").estimate.granules == 1
+
+
+def test_a_lost_product_that_two_orders_share_is_made_again_once(world):
+    world.order(IDS[:1], "other", overlap=True)
+    world.finish()
+    archive = Archive(world, {IDS[0]: ["VALIDATION_ERROR"]})
+    archive.ingest()
+    collect(world.backfill)
+    for name in ("default", "other"):
+        actions.redrive_granules(world.backfill, name, Redrive())
+        assert world.finish(name)["failed"] == 0
+    assert world.manifests[IDS[0]] == 2
+
+
+def test_the_reports_of_days_missed_in_an_outage_are_written_once(world):
+    world.finish()
+    world.now += timedelta(days=4)
+    assert [len(reconcile.write_missing_reports(world.backfill)) for _ in range(2)] == [2, 0]

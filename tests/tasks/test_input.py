@@ -103,7 +103,8 @@ def test_a_dump_saved_as_parquet_json_or_csv_keeps_its_statuses(tmp_path):
     dump = dump.with_columns(
         pl.col("start_datetime").replace("\\N", None), pl.col("published") == "t"
     )
-    for write in (dump.write_parquet, dump.write_json, dump.write_ndjson, dump.write_csv):
+    shuffled = dump.select("status", pl.lit(1), "published", "granule_id").write_csv
+    for write in (shuffled, dump.write_parquet, dump.write_json, dump.write_ndjson, dump.write_csv):
         write("dump")
         assert read_lists(["dump"]).ids == COMPLETED
     pl.DataFrame({"n": range(6), "name": IDS}).write_parquet("plain")

@@ -9,7 +9,7 @@ from hlsvi.compute.errors import MissingInput, UsageError
 from hlsvi.compute.granule import Granule
 from hlsvi.compute.source import Source
 from hlsvi.deployments.synthetic import write_granule
-from hlsvi.tasks import inventory, keys, lifecycle
+from hlsvi.tasks import inventory, keys, lifecycle, planning
 from hlsvi.tasks.feeder import feed
 from hlsvi.tasks.orders import OrderState, find_order, read_order
 from hlsvi.tasks.sweep import sweep
@@ -216,7 +216,7 @@ def test_the_processor_is_fixed_when_planned_until_an_operator_changes_it():
     world.cycle()
     lifecycle.edit(world.backfill, "default", {"processor": None}, "test")
     world.cycle()
-    assert [plan.job_definition for plan in world.engine.plans] == ["hlsvi:1", "hlsvi:2"]
+    assert world.engine.definitions == ["hlsvi:1", "hlsvi:2"]
 
 
 def test_a_reprocessing_delivers_each_product_exactly_once_more():
@@ -228,6 +228,55 @@ def test_a_reprocessing_delivers_each_product_exactly_once_more():
         world.move(move, "again")
     assert world.finish("again")["succeeded"] == 12
     assert world.manifests == dict.fromkeys(IDS, 2)
+
+
+def test_an_older_reprocessing_leaves_a_newer_ones_product_alone(world):
+    world.order(IDS, "older", until="planned", reprocess=True)
+    world.now += timedelta(days=1)
+    world.order(IDS, "newer", reprocess=True, overlap=True)
+    world.finish("newer")
+    world.move("release", "older")
+    assert (world.finish("older")["succeeded"], world.manifests) == (12, dict.fromkeys(IDS, 1))
+
+
+def test_an_urgent_orders_new_granules_go_before_another_orders_retries():
+    world = World(daily_cap=6)
+    world.order(IDS[:6])
+    world.engine.traits.bad = set(IDS[:6])
+    world.finish()
+    world.move("retry")
+    world.now += timedelta(days=1)
+    world.order(IDS[6:10], "urgent", priority=1)
+    world.cycle()
+    assert (world.counts("urgent")["succeeded"], world.counts()["pending"]) == (4, 4)
+
+
+def test_a_plan_that_storage_refuses_is_dropped_and_can_be_corrected(world, monkeypatch):
+    def denied(*_):
+        raise PermissionError("the output may not be listed")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(planning, "produced_among", denied)
+        with pytest.raises(PermissionError):
+            world.order(IDS)
+        assert (
+            lifecycle.edit(world.backfill, "default", {"output": "s3://world/o"}, "t").state
+            == "draft"
+        )
+
+
+def test_the_sweep_leaves_a_long_move_alone_while_its_heart_beats(world, monkeypatch):
+    select, swept = planning.select, []
+
+    def slowly(backfill, order):
+        world.now += timedelta(hours=2)
+        world.store().put("heartbeat", b"")
+        monkeypatch.setattr(planning, "select", select)
+        swept.append(sweep(backfill))
+        return select(backfill, order)
+
+    monkeypatch.setattr(planning, "select", slowly)
+    assert (world.order(IDS, until="planned").state, swept) == ("planned", [{}])
 
 
 def test_retry_takes_a_product_that_exists_and_queues_the_rest(world):

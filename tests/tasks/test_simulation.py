@@ -1,5 +1,6 @@
 import pytest
 
+from hlsvi.compute.errors import NotFound
 from hlsvi.compute.publish import Publisher
 from hlsvi.tasks import budget, monitor
 from hlsvi.tasks.sweep import sweep
@@ -59,7 +60,7 @@ def _record_every_event(patch, world):
     [
         (_never_look_for_the_job, "submitted twice"),
         (_submit_again_at_once, "submitted twice"),
-        (_swap_blindly, "submitted twice|do not add up|undone|over the"),
+        (_swap_blindly, "submitted twice|do not add up|undone|over the|parquet does not exist"),
         (_never_sweep, "lost"),
         (_ignore_existing_manifests, "delivered twice"),
         (_ignore_the_budget, "over the"),
@@ -76,5 +77,5 @@ def test_the_simulation_fails_without_a_safeguard(monkeypatch, take_out, complai
                     prepare=lambda world, patch=patch: take_out(patch, world),
                 )
 
-    with pytest.raises(AssertionError, match=complaint):
+    with pytest.raises((AssertionError, NotFound), match=complaint):
         several_seeds()

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import Any
 
-from hlsvi.compute.errors import FormatError
+from hlsvi.compute.errors import FormatError, NewerFormat
 
 FORMAT_VERSION = 1
 
@@ -14,7 +14,7 @@ def check_version(version: object, name: str) -> None:
     if not isinstance(version, int):
         raise FormatError(f"{name} has no format_version, so hlsvi did not write it")
     if version > FORMAT_VERSION:
-        raise FormatError(
+        raise NewerFormat(
             f"{name} has format version {version}, and this hlsvi reads up to "
             f"{FORMAT_VERSION}: upgrade hlsvi"
         )

@@ -12,7 +12,11 @@ class UsageError(HlsviError):
 
 
 class FormatError(HlsviError):
-    """A stored document that is damaged, or newer than this software."""
+    """A stored document that cannot be read."""
+
+
+class NewerFormat(FormatError):
+    """A stored document from a later release, which an upgrade will make readable."""
 
 
 class NotFound(HlsviError):

@@ -3,7 +3,7 @@
 import json
 import uuid
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ FILE_TYPES = {
     ".cmr.xml": "metadata",
     "_stac.json": "metadata",
 }
+_STAMP = "%Y%m%dT%H%M%S.%fZ"
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,11 @@ class Manifest:
     @property
     def identifier(self) -> str:
         return str(self.document["identifier"])
+
+    @property
+    def submitted(self) -> datetime:
+        moment = datetime.fromisoformat(self.document["submissionTime"])
+        return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
 
     @property
     def files(self) -> list[dict[str, Any]]:
@@ -43,13 +49,31 @@ class Manifest:
         return Manifest(self.document | changes)
 
 
-def new_identifier(granule: Granule, seed: str | None = None) -> str:
-    """Unique to a delivery; the same for the same seed.
+def new_identifier(granule: Granule, reprocessing: str | None = None) -> str:
+    """Unique to a delivery, but the same in every job of one reprocessing, whose time ends it.
 
     It starts with the VI ID because the archive's answer may carry nothing else of ours.
     """
-    unique = uuid.uuid5(uuid.NAMESPACE_URL, f"{granule.id} {seed}") if seed else uuid.uuid4()
-    return f"{granule.vi_id}_{unique}"
+    if reprocessing is None:
+        return f"{granule.vi_id}_{uuid.uuid4()}"
+    return _derived(granule, reprocessing, datetime.fromisoformat(reprocessing))
+
+
+def next_identifier(granule: Granule, previous: str) -> str:
+    """For delivering the same files again. Whoever asks gets the same answer."""
+    return _derived(granule, previous, reprocessed_at(previous))
+
+
+def _derived(granule: Granule, seed: str, reprocessing: datetime | None) -> str:
+    unique = uuid.uuid5(uuid.NAMESPACE_URL, f"{granule.id} {seed}")
+    return f"{granule.vi_id}_{unique}" + (f"_{reprocessing:{_STAMP}}" if reprocessing else "")
+
+
+def reprocessed_at(identifier: str) -> datetime | None:
+    try:
+        return datetime.strptime(identifier.rpartition("_")[2], _STAMP).replace(tzinfo=UTC)
+    except ValueError:
+        return None
 
 
 def build(
@@ -90,9 +114,12 @@ def build(
 def parse(granule: Granule, data: bytes, tag: str | None) -> Manifest:
     try:
         manifest = Manifest(json.loads(data), tag)
-        datetime.fromisoformat(manifest.document["submissionTime"])
         listed = {file["name"] for file in manifest.files if file["checksum"] and file["size"] >= 0}
-        if manifest.identifier and listed >= {granule.vi_id + suffix for suffix in FILE_TYPES}:
+        if (
+            manifest.identifier
+            and manifest.submitted
+            and listed >= {granule.vi_id + suffix for suffix in FILE_TYPES}
+        ):
             return manifest
     except (ValueError, KeyError, TypeError):
         pass

@@ -42,7 +42,6 @@ class Plan:
     vcpus: int
     memory_mb: int
     timeout_seconds: int
-    job_definition: str | None = None
 
     @property
     def jobs(self) -> int:

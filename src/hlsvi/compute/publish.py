@@ -59,7 +59,6 @@ class Publisher:
     ) -> None:
         self._output, self._granule, self._clock = output, granule, clock
         self._replace_before = datetime.fromisoformat(replace_before) if replace_before else None
-        # Every job of one reprocessing derives the same identifier, and so knows the others' work.
         self._identifier = manifest.new_identifier(granule, replace_before)
         self._sums: dict[str, Sums] = {}
 
@@ -68,7 +67,13 @@ class Publisher:
 
     def _stands(self, data: bytes) -> bool:
         """Whether a manifest found in the output makes ours needless."""
-        return self._replace_before is None or self._identifier.encode() in data
+        if self._replace_before is None:
+            return True
+        try:
+            theirs = manifest.reprocessed_at(manifest.parse(self._granule, data, None).identifier)
+        except BrokenProduct:
+            return False
+        return theirs is not None and theirs >= self._replace_before  # this one's, or a later one's
 
     def already_done(self) -> Product | None:
         found = self._output.find(self._granule.manifest_key)

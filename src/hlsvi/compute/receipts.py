@@ -3,6 +3,7 @@
 import dataclasses
 import traceback
 
+from hlsvi.compute.documents import timestamp
 from hlsvi.compute.errors import HlsviError, MissingInput, is_disk_full, is_transient
 from hlsvi.compute.plan import Receipt
 from hlsvi.compute.publish import Product
@@ -38,7 +39,7 @@ def of_product(base: Receipt, product: Product) -> Receipt:
     return dataclasses.replace(
         base,
         identifier=product.manifest.identifier,
-        delivered=product.manifest.document["submissionTime"],
+        delivered=timestamp(product.manifest.submitted, "seconds"),
         adopted=product.adopted,
         files=[
             {key: file[key] for key in ("name", "size", "checksum")}

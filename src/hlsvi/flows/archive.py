@@ -1,12 +1,12 @@
 """The flows that deal with the archive."""
 
-from datetime import date, timedelta
+from datetime import date
 
 from prefect import flow, get_run_logger
 
 from hlsvi.flows.support import SAFE_TO_RETRY, checked_lists, open_backfill, run_name, summarise
 from hlsvi.tasks import earthdata
-from hlsvi.tasks.reconcile import read_new_answers, write_reports
+from hlsvi.tasks.reconcile import read_new_answers, write_missing_reports, write_reports
 from hlsvi.tasks.responses import collect
 
 
@@ -32,11 +32,11 @@ def reconcile(day: date | None = None) -> dict[str, int]:
     """Act on the archive's new answers, and write a day's report for it.
 
     Args:
-        day: The UTC day of delivery to report; yesterday if empty.
+        day: The UTC day of delivery to report; if empty, each recent day that has no report.
     """
     backfill = open_backfill()
     counts = read_new_answers(backfill)
-    written = write_reports(backfill, day or backfill.clock().date() - timedelta(1))
+    written = write_reports(backfill, day) if day else write_missing_reports(backfill)
     summarise(backfill, {**counts, **written})
     return dict(counts)
 

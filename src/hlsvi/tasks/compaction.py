@@ -10,8 +10,9 @@ from hlsvi.tasks.ledger import MONTH, Ledger, with_ledger, write_month
 from hlsvi.tasks.stored import Conflict
 from hlsvi.tasks.tracker import Segment, Tracker, change_tracker, read_tracker
 
-# Far longer than any writer takes between writing a file and naming it in the tracker.
-_ORPHAN_AGE = timedelta(days=1)
+# Far longer than any writer takes between writing a file and naming it in the tracker. Rebuilding
+# the whole archive's ledger, the slowest, reads tens of millions of logs.
+_ORPHAN_AGE = timedelta(days=30)
 
 
 def compact(store: Store) -> int:

@@ -12,6 +12,7 @@ from hlsvi.tasks import budget, inventory, journal, keys, retries, submission, t
 from hlsvi.tasks.backfill import Backfill
 from hlsvi.tasks.ledger import Ledger
 from hlsvi.tasks.orders import Order, tracked_orders
+from hlsvi.tasks.setbacks import Setbacks
 from hlsvi.tasks.tracker import Tracker
 
 _PERIODS = {"day": "datetime64[D]", "month": "datetime64[M]", "year": "datetime64[Y]"}
@@ -34,31 +35,29 @@ def feed(backfill: Backfill, count: int | None = None, only: str | None = None) 
     if not wanted:
         return Fed(held_back=f"the archive has not answered {unanswered:,} deliveries")
     retrying = 0
-    for order, tracker in tracked_orders(backfill, only) if only else tracked:
-        if not wanted or not _may_start(backfill, order, tracker):
-            continue
-        if not submission.resume_submissions(backfill, order):
-            fed.held_back = "an earlier slice has not reached the engine yet"
-            break
-        # Retries get room first, or new slices would take each day's whole cap from them.
-        retrying += tracker.count("retrying", "redelivering")
-        if tracker.row_start < tracker.total:
-            taken = _feed_order(backfill, order, wanted, retrying)
-            if taken is None:
-                fed.held_back = "the daily cap or the active limit leaves no room"
-                break
-            fed.submitted[order.name] = taken
-            wanted -= taken
+    with Setbacks() as setbacks:
+        for order, tracker in tracked_orders(backfill, only) if only else tracked:
+            if not wanted or fed.held_back or not _may_start(backfill, order, tracker):
+                continue
+            with setbacks.of(order.name):
+                if not submission.resume_submissions(backfill, order):
+                    fed.held_back = "an earlier slice has not reached the engine yet"
+                    continue
+                # Retries get room first, or new slices would take each day's whole cap from them.
+                retrying += tracker.count("retrying", "redelivering")
+                unfed = tracker.row_start < tracker.total
+                taken = _feed_order(backfill, order, wanted, retrying) if unfed else 0
+                if taken is None:
+                    fed.held_back = "the daily cap or the active limit leaves no room"
+                elif taken:
+                    fed.submitted[order.name] = taken
+                    wanted -= taken
     return fed
 
 
 def _may_start(backfill: Backfill, order: Order, tracker: Tracker) -> bool:
-    start = order.terms.earliest_start
-    if backfill.settings.debug_output and order.state in ("planned", "suspended"):
-        return True
-    return (
-        order.state == "released" and tracker.accepting and (not start or start <= backfill.clock())
-    )
+    trial = backfill.settings.debug_output and order.state in ("planned", "suspended")
+    return bool(trial) or (tracker.accepting and order.is_feeding(backfill.clock()))
 
 
 def _feed_order(backfill: Backfill, order: Order, wanted: int, spare: int) -> int | None:
@@ -113,7 +112,6 @@ def _plan(backfill: Backfill, order: Order, tracker: Tracker, granule_ids: list[
         vcpus=settings.vcpus,
         memory_mb=retries.starting_rung(tracker.peaks, platforms, settings.memory_ladder),
         timeout_seconds=settings.timeout_seconds,
-        job_definition=order.job_definition,
     )
 
 

@@ -84,6 +84,11 @@ def commit(
             tracker.deltas.append(delta)
             tracker.unapplied.append(name)
         also(tracker)
+        # Products that the archive refuses are as bad a sign as jobs that fail.
+        refused = [
+            c for c in changes if c.row.state == "failed" and c.was and c.was.state == "succeeded"
+        ]
+        tallies.feed_breaker(tracker, 0, len(refused), backfill.settings)
 
     try:
         tracker = change_tracker(store, edit)

@@ -12,9 +12,9 @@ from typing import Any
 from pydantic import ValidationError
 
 from hlsvi.compute.documents import timestamp
-from hlsvi.compute.errors import NotFound, UsageError
+from hlsvi.compute.errors import NotFound, UsageError, is_transient
 from hlsvi.compute.storage import Store
-from hlsvi.tasks import inventory, planning, redrive, stopping
+from hlsvi.tasks import heartbeat, inventory, planning, redrive, stopping
 from hlsvi.tasks.backfill import Backfill
 from hlsvi.tasks.keys import Keys
 from hlsvi.tasks.orders import (
@@ -182,10 +182,13 @@ def finish(backfill: Backfill, order: Order) -> Order | None:
                 setattr(current, name, getattr(after, name))
 
     try:
-        _carry_out(backfill, after, begun)
-    except UsageError:
-        after = order.model_copy(update={"moving": None})
-        Order.change(store, ORDER, record)
+        with heartbeat.beating(store):
+            _carry_out(backfill, after, begun)
+    except Exception as error:
+        # These have changed nothing yet, and left under way they would block every other move.
+        if begun.move in ("plan", "steer") and not is_transient(error):
+            after = order.model_copy(update={"moving": None})
+            Order.change(store, ORDER, record)
         raise
     if begun.to is None:
         store.delete([REQUESTED, ORDER])

@@ -16,6 +16,7 @@ from hlsvi.tasks.keys import Keys
 from hlsvi.tasks.list_sources import Block, blocks
 
 MAX_JSON_DEPTH = 32
+_TITLE_LINES = 20
 
 _DAY = "(?:00[1-9]|0[1-9][0-9]|[12][0-9][0-9]|3[0-5][0-9]|36[0-5])"
 _LEAP_DAY = "2[0-9](?:0[48]|[2468][048]|[13579][26])366"
@@ -66,6 +67,7 @@ class Listing:
     keys: Keys = field(default_factory=lambda: np.empty(0, np.int64))  # distinct, oldest first
     counts: Counts = field(default_factory=Counts)
     invalid: list[str] = field(default_factory=list)  # "file:line: cause"
+    dumps: set[str] = field(default_factory=set)  # the files with the dump's column names on top
 
     @property
     def ids(self) -> list[str]:
@@ -111,14 +113,17 @@ def _read_block(block: Block, listing: Listing) -> Iterable[Keys]:
 
 def _read_any_lines(rest: pl.DataFrame, block: Block, listing: Listing) -> Keys:
     text = pl.col("text").str.to_uppercase().str.replace_all(r"[\u200b\ufeff]", "")
-    rows = (
-        rest.with_columns(text.str.replace_all("\u00a0", " ", literal=True))
-        .filter(pl.col("text").str.contains(r"""[^\s,;|"'\x1a]"""))
-        .select(
-            "line",
-            status=pl.col("text").str.extract(_DUMP_ROW),
-            id=pl.col("text").str.extract_all(_CANDIDATE),
-        )
+    rest = rest.with_columns(text.str.replace_all("\u00a0", " ", literal=True))
+    header = [pl.col("text").str.contains(rf"\b{word}\b") for word in ("STATUS", "PUBLISHED")]
+    if block.json is None and rest.head(_TITLE_LINES).filter(*header).height:
+        listing.dumps.add(block.name)
+    status = pl.col("text").str.extract(_DUMP_ROW)
+    if block.name in listing.dumps:  # its columns may be in any order, and there may be more
+        status = pl.col("text").str.extract(r"\b(COMPLETED)\b").fill_null("OTHER")
+    rows = rest.filter(pl.col("text").str.contains(r"""[^\s,;|"'\x1a]""")).select(
+        "line",
+        status=status,
+        id=pl.col("text").str.extract_all(_CANDIDATE),
     )
     has_id = rows["id"].list.len() > 0
     listing.counts.without_id += int((~has_id).sum())

@@ -1,5 +1,6 @@
 """The monitor: drains the engine's events, and records the jobs that they say have ended."""
 
+import functools
 import logging
 import re
 from collections import Counter
@@ -7,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from datetime import timedelta
 from typing import Any
 
-from hlsvi.compute.errors import FormatError, NotFound
+from hlsvi.compute.errors import FormatError, NewerFormat, NotFound
 from hlsvi.compute.plan import Receipt, receipt_key
 from hlsvi.compute.storage import Store
 from hlsvi.tasks import events, journal, lifecycle, outcomes, single_jobs, tallies
@@ -17,7 +18,7 @@ from hlsvi.tasks.ledger import Ledger
 from hlsvi.tasks.orders import Order, find_order, tracked_orders
 from hlsvi.tasks.outcomes import FinishedJob
 from hlsvi.tasks.submission import read_plan
-from hlsvi.tasks.tracker import TRACKER, Tracker
+from hlsvi.tasks.tracker import TRACKER, Tracker, change_tracker
 
 JOBS_A_BATCH = 200
 
@@ -91,8 +92,12 @@ def _gather(
     for plan_id in sorted({plan_id for plan_id, _ in jobs}):
         try:
             plans[plan_id] = read_plan(store, plan_id)
+        except NewerFormat:
+            raise
         except (NotFound, FormatError) as fault:
+            # Nobody can say which granules it held. `verify --repair` finds them as lost.
             events.set_aside(backfill, plan_id, f"its jobs cannot be recorded: {fault}")
+            change_tracker(store, functools.partial(_abandon, plan_id))
     jobs = {place: job for place, job in jobs.items() if place[0] in plans}
     wanted = [(p, item.granule_id) for p, index in jobs for item in plans[p].share(index)]
     found = store.map(lambda each: _receipt(store, *each), wanted)
@@ -112,12 +117,19 @@ def _gather(
     ]
 
 
+def _abandon(plan_id: str, tracker: Tracker) -> None:
+    if tracker.open.pop(plan_id, None):
+        tracker.seq += 1
+
+
 def _receipt(store: Store, plan_id: str, granule_id: str) -> Receipt | None:
     key = receipt_key(plan_id, granule_id)
     try:
         return Receipt.decode(store.get(key), store.uri(key))
     except NotFound:
         return None
+    except NewerFormat:
+        raise
     except FormatError as fault:  # the next attempt finds the product, if there is one
         logging.getLogger("hlsvi").warning("%s", fault)
         return None

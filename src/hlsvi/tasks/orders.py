@@ -110,6 +110,9 @@ class Order(Stored):
     def output(self) -> str:
         return self.terms.output
 
+    def is_feeding(self, now: datetime) -> bool:
+        return self.state == "released" and (self.terms.earliest_start or now) <= now
+
     def recipe(self, settings: Settings) -> Recipe:
         terms = self.terms
         return Recipe(

@@ -13,6 +13,7 @@ from hlsvi.compute.storage import Store
 from hlsvi.tasks import inventory, keys, parquet
 from hlsvi.tasks.backfill import Backfill
 from hlsvi.tasks.keys import Keys
+from hlsvi.tasks.ledger import Ledger, with_ledger
 from hlsvi.tasks.orders import REQUESTED, Estimate, Order, tracked_orders
 from hlsvi.tasks.selection import Selection
 from hlsvi.tasks.settings import Settings
@@ -49,6 +50,15 @@ def produced_among(output: Store, wanted: Keys) -> Keys:
     return keys.distinct(np.concatenate([wanted[:0], *output.map(list_day, groups)]))
 
 
+def _ingested(ledger: Ledger) -> Keys:
+    if not ledger.tracker.deliveries.get("ingested"):
+        return np.empty(0, np.int64)
+    parts = ledger.parts(["delivery"])
+    return keys.distinct(
+        np.concatenate([p.filter(delivery="ingested")["granule_key"].to_numpy() for p in parts])
+    )
+
+
 def select(backfill: Backfill, order: Order) -> dict[str, int]:
     """Write the inventory and tracker, unless they are there. Returns what is left out."""
     store, terms = backfill.store_of(order.name), order.terms
@@ -59,14 +69,20 @@ def select(backfill: Backfill, order: Order) -> dict[str, int]:
             f"the dates, platforms and tiles select none of {len(requested):,} granules"
         )
     wanted = selected
+    others = [
+        o for o, _ in tracked_orders(backfill) if o.name != order.name and o.output == terms.output
+    ]
     if not terms.reprocess:
+        for other in others:  # the output may have let go of what the archive has ingested
+            wanted = wanted[
+                ~keys.among(wanted, with_ledger(backfill.store_of(other.name), _ingested))
+            ]
         wanted = wanted[~keys.among(wanted, produced_among(backfill.open(terms.output), wanted))]
     missing = len(wanted)
-    for other, _ in tracked_orders(backfill):
-        rival = other.name != order.name and other.output == terms.output
+    for other in others:
         # A reprocessing is not covered by an order that would leave the old product be.
         covers = other.state in _COVERING and (other.terms.reprocess or not terms.reprocess)
-        if rival and covers and not terms.overlap:
+        if covers and not terms.overlap:
             theirs = inventory.read_keys(backfill.store_of(other.name))
             wanted = wanted[~keys.among(wanted, np.sort(theirs))]
     inventory.write(

@@ -52,6 +52,8 @@ def rebuild(backfill: Backfill, order: Order) -> int:
     with tempfile.TemporaryDirectory() as scratch:
         fresh = NewLedger(store, _months(store, before, Path(scratch)))
     try:
+        if not all(store.stat(segment.key) for segment in fresh.months.values()):
+            raise Conflict
         journal.commit(backfill, order, before, [], fresh.install)
     except Conflict:
         raise UsageError(

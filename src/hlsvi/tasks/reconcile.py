@@ -1,5 +1,6 @@
 """Reconciliation: our daily report of what was delivered, and the archive's answer to it."""
 
+import functools
 import hashlib
 import io
 import json
@@ -26,6 +27,8 @@ from hlsvi.tasks.responses import granule_in, ingested, rejected
 from hlsvi.tasks.rows import Row
 from hlsvi.tasks.text import parse_date
 
+_DAYS_BACK = 7
+
 
 def _folder(backfill: Backfill) -> Store:
     return backfill.open(backfill.settings.reconciliation or backfill.state.uri("reconciliation"))
@@ -35,7 +38,7 @@ def _report_key(day: date, platform: str) -> str:
     return f"{day:%Y%j}/HLS_reconcile_{day:%Y%j}_{platform}_VI_2.0.rpt"
 
 
-def write_reports(backfill: Backfill, day: date) -> dict[str, int]:
+def write_reports(backfill: Backfill, day: date, *, replace: bool = True) -> dict[str, int]:
     """A report for each product delivered on that UTC day. Returns each one's number of files."""
     start = datetime.combine(day, time(), UTC)
     end = start + timedelta(days=1, microseconds=-1)
@@ -53,7 +56,7 @@ def write_reports(backfill: Backfill, day: date) -> dict[str, int]:
         products = (
             pl.concat(frames).filter(platform=platform).unique("granule_id").sort("granule_id")
         )
-        if products.is_empty():
+        if products.is_empty() or (not replace and store.stat(_report_key(day, platform))):
             continue
         modified = pl.min_horizontal("finished_at", "delivered_at")
         lines = (
@@ -72,6 +75,16 @@ def write_reports(backfill: Backfill, day: date) -> dict[str, int]:
             lines.write_csv(path := Path(scratch, "report"), include_header=False)
             store.put(_report_key(day, platform), path)
         written[store.uri(_report_key(day, platform))] = lines.height
+    return written
+
+
+def write_missing_reports(backfill: Backfill) -> dict[str, int]:
+    """For each of the last days that has none, so that an outage skips no day."""
+    written: dict[str, int] = {}
+    for back in range(_DAYS_BACK, 0, -1):
+        day = backfill.clock().date() - timedelta(back)
+        if not all(_folder(backfill).stat(_report_key(day, platform)) for platform in BANDS):
+            written |= write_reports(backfill, day, replace=False)
     return written
 
 
@@ -163,15 +176,13 @@ def _is_about(answer: _Answer, row: Row) -> bool:
 
 
 def _reject(backfill: Backfill, order: Order, answer: _Answer) -> Counter[str]:
-    limit = backfill.settings.max_deliveries
+    reject = functools.partial(rejected, again=True, order=order, settings=backfill.settings)
 
     def decide(ledger: Ledger) -> Counter[str]:
         if not answer.problems or answer.digest in ledger.tracker.answers:
             return Counter()
         changes = [
-            Change(
-                row=rejected(row, answer.problems[each], again=True, max_deliveries=limit), was=row
-            )
+            Change(row=reject(row, answer.problems[each]), was=row)
             for each, row in ledger.latest(answer.problems).items()
             if row.state == "succeeded" and _is_about(answer, row)
         ]

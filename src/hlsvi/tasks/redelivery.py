@@ -1,7 +1,7 @@
 """Delivers a product again, by writing its manifest with a new identifier."""
 
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from hlsvi.compute import manifest
 from hlsvi.compute.documents import timestamp
@@ -16,8 +16,12 @@ from hlsvi.tasks.rows import Row
 
 def for_reprocessing(row: Row, now: datetime) -> Row:
     """Queue a granule to be made again, over whatever the output holds."""
+    # Dated by the delivery that it replaces, so that two orders which share it ask for the same.
+    moment = row.delivered_at + timedelta(seconds=1) if row.delivered_at else now
+    if earlier := manifest.reprocessed_at(row.identifier or ""):
+        moment = max(moment, earlier + timedelta(microseconds=1))
     return row.but(
-        state="retrying", delivery=None, replace_before=timestamp(now), spent=0, not_before=None
+        state="retrying", delivery=None, replace_before=timestamp(moment), spent=0, not_before=None
     )
 
 
@@ -41,7 +45,7 @@ def redeliver(backfill: Backfill, order: Order, waiting: Sequence[Row]) -> int:
             delivery="delivered",
             identifier=delivered.identifier,
             deliveries=row.deliveries + 1,
-            delivered_at=datetime.fromisoformat(delivered.document["submissionTime"]),
+            delivered_at=delivered.submitted,
         )
 
     journal.revise(backfill, order, list(results), new)
@@ -57,10 +61,8 @@ def _send(output: Store, row: Row, now: datetime) -> Manifest | None:
             return None
         if found is None or manifest.size_faults(output, granule, found):
             return None
-        if row.identifier not in (None, found.identifier):
+        if row.identifier != found.identifier:
             return found  # an interrupted run, or a rival, has delivered it again already
-        fresh = found.again(manifest.new_identifier(granule, f"after {row.identifier}"), now)
-        if fresh.identifier == found.identifier or output.swap(
-            granule.manifest_key, fresh.encode(), found.tag
-        ):
+        fresh = found.again(manifest.next_identifier(granule, found.identifier), now)
+        if output.swap(granule.manifest_key, fresh.encode(), found.tag):
             return fresh

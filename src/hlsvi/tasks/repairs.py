@@ -34,7 +34,8 @@ def repair(backfill: Backfill, order: Order, faults: Mapping[str, set[str]], seq
         return len(changes)
 
     def remade(row: Row) -> Row | None:
-        return for_reprocessing(row, now) if row.seq <= seq else None
+        # The damaged product may be newer than the delivery that this order knows of.
+        return for_reprocessing(row.but(delivered_at=None), now) if row.seq <= seq else None
 
     def rewritten(row: Row) -> Row | None:
         return row if row.seq <= seq else None  # committing a row writes its queue entry

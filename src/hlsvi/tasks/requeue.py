@@ -12,26 +12,37 @@ from hlsvi.tasks.journal import Change
 from hlsvi.tasks.ledger import Ledger, with_ledger
 from hlsvi.tasks.orders import WORKING, Order, tracked_orders
 from hlsvi.tasks.rows import QUEUED, Row
+from hlsvi.tasks.setbacks import Setbacks
 
 Shape = tuple[int | None, int | None, int | None]
 
 
-def requeue(backfill: Backfill) -> Counter[str]:
+def requeue(backfill: Backfill, only: str | None = None) -> Counter[str]:
     done: Counter[str] = Counter()
-    for order, tracker in tracked_orders(backfill):
-        if order.state not in WORKING or not tracker.accepting or not tracker.count(*QUEUED):
-            continue
-        journal.apply_pending(backfill, order, tracker)
-        if not submission.resume_submissions(backfill, order):
-            continue
-        entries = logs.queue_entries(backfill.store_of(order.name), "retry")
-        has_room = True
-        while has_room and (batch := list(islice(entries, retries.MAX_ARRAY_SIZE))):
-            has_room = _requeue_batch(backfill, order, [each[1] for each in batch], done)
+    tracked, now = tracked_orders(backfill, only), backfill.clock()
+    with Setbacks() as setbacks:
+        for order, tracker in tracked:
+            if order.state not in WORKING or not tracker.accepting or not tracker.count(*QUEUED):
+                continue
+            # A more urgent order's new granules come before this one's retries.
+            spare = sum(
+                theirs.total - theirs.row_start
+                for other, theirs in tracked
+                if other.terms.priority > order.terms.priority and other.is_feeding(now)
+            )
+            with setbacks.of(order.name):
+                journal.apply_pending(backfill, order, tracker)
+                has_room = submission.resume_submissions(backfill, order)
+                entries = logs.queue_entries(backfill.store_of(order.name), "retry")
+                while has_room and (batch := list(islice(entries, retries.MAX_ARRAY_SIZE))):
+                    ids = [granule_id for _, granule_id in batch]
+                    has_room = _requeue_batch(backfill, order, ids, spare, done)
     return +done
 
 
-def _requeue_batch(backfill: Backfill, order: Order, ids: list[str], done: Counter[str]) -> bool:
+def _requeue_batch(
+    backfill: Backfill, order: Order, ids: list[str], spare: int, done: Counter[str]
+) -> bool:
     """False once the budget has run out."""
     store = backfill.store_of(order.name)
 
@@ -51,7 +62,7 @@ def _requeue_batch(backfill: Backfill, order: Order, ids: list[str], done: Count
             shape = row.granules_per_job, row.memory_mb, row.timeout_seconds
             shapes.setdefault(shape, []).append(row)
     for due in shapes.values():
-        submitted = _resubmit(backfill, order, due)
+        submitted = _resubmit(backfill, order, due, spare)
         if submitted is None:
             return False
         done["resubmitted"] += submitted
@@ -74,7 +85,7 @@ def _look_for_inputs(backfill: Backfill, order: Order, awaiting: Sequence[Row]) 
     return len(late)
 
 
-def _resubmit(backfill: Backfill, order: Order, due: Sequence[Row]) -> int | None:
+def _resubmit(backfill: Backfill, order: Order, due: Sequence[Row], spare: int) -> int | None:
     """Submit granules that want the same shape of job as one plan. None if there is no room."""
     settings, shape = backfill.settings, due[0]
 
@@ -84,7 +95,7 @@ def _resubmit(backfill: Backfill, order: Order, due: Sequence[Row]) -> int | Non
         rows = [row for row in due if latest[row.granule_id].seq == row.seq]
         if not rows or not tracker.accepting:
             return 0
-        rows = rows[: budget.hold(backfill, order.name, tracker.turn, len(rows), now)]
+        rows = rows[: budget.hold(backfill, order.name, tracker.turn, len(rows), now, spare)]
         if not rows:
             return None
         platforms = {row.granule.platform for row in rows}
@@ -97,7 +108,6 @@ def _resubmit(backfill: Backfill, order: Order, due: Sequence[Row]) -> int | Non
             vcpus=settings.vcpus,
             memory_mb=shape.memory_mb or rung,
             timeout_seconds=shape.timeout_seconds or settings.timeout_seconds,
-            job_definition=order.job_definition,
         )
         changes = [Change(row=row.next_attempt().but(plan_id=plan.id), was=row) for row in rows]
         submission.claim_and_submit(backfill, order, tracker, plan, now, changes)

@@ -13,16 +13,18 @@ from pydantic import BaseModel, Field, ValidationError
 from hlsvi.compute.errors import NotFound, UsageError
 from hlsvi.compute.granule import Granule
 from hlsvi.compute.storage import open_file, open_store
-from hlsvi.tasks import events, journal, lifecycle
+from hlsvi.tasks import events, inventory, journal, lifecycle
 from hlsvi.tasks.backfill import Backfill
 from hlsvi.tasks.classify import cause_of
 from hlsvi.tasks.inbox import decode, open_inbox
-from hlsvi.tasks.orders import tracked_orders
+from hlsvi.tasks.ledger import Ledger, with_ledger
+from hlsvi.tasks.orders import Order, tracked_orders
 from hlsvi.tasks.rows import Row
-from hlsvi.tasks.stored import Stored, token
+from hlsvi.tasks.settings import Settings
+from hlsvi.tasks.stored import Stored
 
 _BATCH = 2000
-_EARLY = "early-responses/"
+_EARLY = "early-responses.json"
 _PATIENCE = timedelta(days=7)
 
 
@@ -48,10 +50,9 @@ class Response(BaseModel):
 
 
 class _Early(Stored):
-    """Responses that came before the monitor had recorded their delivery."""
+    """Responses that came before their delivery was recorded, each with when it came."""
 
-    since: datetime
-    responses: list[Response]
+    responses: dict[str, tuple[datetime, Response]] = {}
 
 
 def granule_in(name: str) -> str | None:
@@ -63,8 +64,10 @@ def granule_in(name: str) -> str | None:
         return None
 
 
-def rejected(row: Row, message: str, *, again: bool, max_deliveries: int) -> Row:
-    state = "redelivering" if again and row.deliveries < max_deliveries else "failed"
+def rejected(row: Row, message: str, *, again: bool, order: Order, settings: Settings) -> Row:
+    # A closed or cancelled order sends nothing more, so its rejections must show as failures.
+    again = again and order.state not in ("closed", "cancelled")
+    state = "redelivering" if again and row.deliveries < settings.max_deliveries else "failed"
     message = message[:1000]
     return row.but(
         state=state,
@@ -95,11 +98,8 @@ def parse(body: str) -> Response:
 
 def collect(backfill: Backfill, files: Sequence[str] = ()) -> Counter[str]:
     """From these files or folders, which stay in place; or else from the `responses` setting."""
-    counts: Counter[str] = Counter()
-    for entry in list(backfill.state.list(_EARLY)):
-        if early := _Early.find(backfill.state, entry.key):
-            counts += _record(backfill, early.responses, early.since)
-            backfill.state.delete([entry.key])
+    early = _Early.find(backfill.state, _EARLY) or _Early()
+    counts = _record(backfill, list(early.responses.values()))
     for location in files:
         counts += _take(backfill, _bodies(location))
     if not files:
@@ -134,47 +134,74 @@ def _take(backfill: Backfill, bodies: Sequence[str]) -> Counter[str]:
             counts["set aside"] += 1
             continue
         if response.granule_id:
-            ours.append(response)
+            ours.append((backfill.clock(), response))
         else:
             counts["not ours"] += 1
-    return counts + _record(backfill, ours, backfill.clock())
+    return counts + _record(backfill, ours)
 
 
-def _record(backfill: Backfill, responses: list[Response], since: datetime) -> Counter[str]:
-    now, limit = backfill.clock(), backfill.settings.max_deliveries
+def _record(backfill: Backfill, received: list[tuple[datetime, Response]]) -> Counter[str]:
+    if not received:
+        return Counter()
     # Of two answers to one delivery, success is the one that stands.
-    ranked = sorted(responses, key=lambda each: each.response.status == "SUCCESS")
-    by_identifier = {each.identifier: each for each in ranked}
+    received.sort(key=lambda each: each[1].response.status == "SUCCESS")
+    answers = {response.identifier: response for _, response in received}
+    granule_ids = sorted({str(each.granule_id) for each in answers.values()})
     results: dict[str, str] = {}
-
-    def new(row: Row) -> Row | None:
-        answer = by_identifier.get(row.identifier or "")
-        if answer is None:
-            return None
-        results.setdefault(answer.identifier, "duplicate")
-        verdict, when = answer.response, answer.processCompleteTime
-        if verdict.status == "SUCCESS" and row.delivery in ("delivered", "rejected"):
-            results[answer.identifier] = "ingested"
-            return ingested(row, when if when and when.tzinfo else now)
-        if verdict.status == "FAILURE" and row.delivery == "delivered":
-            said = f"{verdict.errorCode or 'FAILURE'}: {verdict.errorMessage or 'no message'}"
-            row = rejected(
-                row, said, again=verdict.errorCode == "TRANSFER_ERROR", max_deliveries=limit
-            )
-            results[answer.identifier] = "rejected" if row.state == "failed" else "to redeliver"
-            return row
-        return None
-
-    granule_ids = sorted({str(each.granule_id) for each in responses})
-    for order, _ in tracked_orders(backfill) if responses else ():
+    under_way: set[str] = set()
+    for order, _ in tracked_orders(backfill):
+        # Looked at first: what the monitor records between the two steps is then matched or kept.
+        store = backfill.store_of(order.name)
+        under_way |= with_ledger(store, functools.partial(_under_way, granule_ids))
+        new = functools.partial(_answered, backfill, order, answers, results)
         journal.revise(backfill, order, granule_ids, new)
-    counts = Counter(results.values())
-    if unmatched := [each for each in by_identifier.values() if each.identifier not in results]:
-        early = _Early(since=since, responses=unmatched)
-        if now - since < _PATIENCE:
-            backfill.state.put(f"{_EARLY}{token()}.json", early.encode())
-            counts["not matched yet"] = len(unmatched)
-        else:
-            events.set_aside(backfill, early.encode().decode(), "no delivery has these identifiers")
-            counts["set aside"] = len(unmatched)
-    return counts
+    waiting = {
+        response.identifier: (since, response)
+        for since, response in received
+        if response.identifier not in results
+        and response.granule_id in under_way
+        and backfill.clock() - since < _PATIENCE
+    }
+
+    def keep(early: _Early) -> None:
+        others = {key: each for key, each in early.responses.items() if key not in answers}
+        early.responses = others | waiting
+
+    _Early.change(backfill.state, _EARLY, keep, create=True)
+    unknown = len(answers) - len(results) - len(waiting)
+    return Counter(results.values()) + Counter(
+        {"not matched yet": len(waiting), "not ours": unknown}
+    )
+
+
+def _under_way(granule_ids: list[str], ledger: Ledger) -> set[str]:
+    """Those that may have a delivery which the ledger does not know of yet."""
+    known = ledger.of_granules(granule_ids, ["granule_id", "state"]).filter("latest")
+    states = dict(known.select("granule_id", "state").iter_rows())
+    places = inventory.rows_of(ledger.store, [each for each in granule_ids if each not in states])
+    first_attempts = {each for each, place in places.items() if place < ledger.tracker.row_start}
+    return first_attempts | {each for each, state in states.items() if state != "succeeded"}
+
+
+def _answered(
+    backfill: Backfill,
+    order: Order,
+    answers: dict[str, Response],
+    results: dict[str, str],
+    row: Row,
+) -> Row | None:
+    answer = answers.get(row.identifier or "")
+    if answer is None:
+        return None
+    results.setdefault(answer.identifier, "duplicate")
+    verdict, when = answer.response, answer.processCompleteTime
+    if verdict.status == "SUCCESS" and row.delivery in ("delivered", "rejected"):
+        results[answer.identifier] = "ingested"
+        return ingested(row, when if when and when.tzinfo else backfill.clock())
+    if verdict.status == "FAILURE" and row.delivery == "delivered":
+        said = f"{verdict.errorCode or 'FAILURE'}: {verdict.errorMessage or 'no message'}"
+        again = verdict.errorCode == "TRANSFER_ERROR"
+        row = rejected(row, said, again=again, order=order, settings=backfill.settings)
+        results[answer.identifier] = "rejected" if row.state == "failed" else "to redeliver"
+        return row
+    return None

@@ -56,7 +56,7 @@ def run_to_end(backfill: Backfill, name: str, show: Callable[[Tracker, str | Non
             if polls % _POLLS_A_SWEEP == 0:
                 sweep(backfill)
             monitor(backfill)
-            requeue(backfill)
+            requeue(backfill, only=name)
             fed = feed(backfill, only=name)
             tracker, order = read_tracker(store), read_order(backfill, name)
             show(tracker, fed.held_back)

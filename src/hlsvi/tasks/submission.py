@@ -71,7 +71,7 @@ def submission_of(store: Store, order: Order, plan: Plan) -> Submission:
         plan.vcpus,
         plan.memory_mb,
         plan.timeout_seconds,
-        plan.job_definition,
+        order.job_definition,
     )
 
 
@@ -87,8 +87,9 @@ def _edit_claim(store: Store, plan_id: str, **fields: object) -> None:
 def _submit(backfill: Backfill, order: Order, plan: Plan, seen: OpenPlan) -> None:
     store, now = backfill.store_of(order.name), backfill.clock()
     # A plan left over from another day counts against the cap of the day it really goes out.
-    paid = seen.charged_day == now.date() or budget.charge(backfill, seen.granules, now, whole=True)
-    if not paid or seen.stop or seen.cancelled:
+    if seen.charged_day != now.date() and not budget.charge(
+        backfill, seen.granules, now, whole=True
+    ):
         _withdraw(backfill, order, plan, seen)
         return
 
@@ -145,6 +146,7 @@ def resume_submissions(backfill: Backfill, order: Order) -> bool:
         overdue = began is None or backfill.clock() >= began + engine.submit_grace
         if began and (job_id := engine.find(job_name(order.name, plan_id))):
             _edit_claim(store, plan_id, job_id=job_id)
-        elif overdue and (tracker.accepting or claim.stop or claim.cancelled):
-            _submit(backfill, order, read_plan(store, plan_id), claim)
+        elif overdue:
+            wanted = tracker.accepting and not claim.stop and not claim.cancelled
+            (_submit if wanted else _withdraw)(backfill, order, read_plan(store, plan_id), claim)
     return not waiting or all(claim.job_id for claim in read_tracker(store).open.values())

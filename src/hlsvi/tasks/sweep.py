@@ -7,6 +7,7 @@ from hlsvi.tasks import (
     alerts,
     budget,
     compaction,
+    heartbeat,
     journal,
     lifecycle,
     logs,
@@ -20,36 +21,46 @@ from hlsvi.tasks.events import Job, job_name
 from hlsvi.tasks.ledger import Ledger, with_ledger
 from hlsvi.tasks.orders import Order, list_orders, tracked_orders
 from hlsvi.tasks.rows import QUEUED
+from hlsvi.tasks.setbacks import Setbacks
 from hlsvi.tasks.submission import resume_submissions
-from hlsvi.tasks.tracker import OpenPlan, read_tracker
-
-# A move that is this old has lost its process. Planning the whole archive takes a few minutes.
-_MOVE_GRACE = timedelta(minutes=30)
+from hlsvi.tasks.tracker import OpenPlan, Tracker, read_tracker
 
 
 def sweep(backfill: Backfill) -> Counter[str]:
     found: Counter[str] = Counter()
-    now, grace = backfill.clock(), backfill.engine.submit_grace
-    for order in list_orders(backfill):
-        if order.moving and order.moving.at <= now - min(_MOVE_GRACE, 3 * grace):
-            lifecycle.finish(backfill, order)
-            found["moves finished"] += 1
-    for order, tracker in tracked_orders(backfill):
-        if order.state == "closed" and not tracker.deltas:
-            continue
-        store = backfill.store_of(order.name)
-        journal.apply_pending(backfill, order, tracker)
-        budget.void_stale_hold(backfill, order.name, tracker, now - grace)
-        stopping.terminate_marked(backfill, order)
-        found += _settle_open_plans(backfill, order)
-        found["queue entries mended"] += with_ledger(store, mend_retry_queue)
-        found["ledger files compacted"] += compaction.compact(store)
-        compaction.remove_orphans(store, now)
-        found += alerts.raise_alerts(backfill, order)
-    lifecycle.advance_all(backfill)
-    for order, _ in tracked_orders(backfill):  # last, since the engine may refuse
-        resume_submissions(backfill, order)
+    with Setbacks() as setbacks:
+        for order, tracker in tracked_orders(backfill):
+            if order.state != "closed" or tracker.deltas or tracker.unapplied:
+                with setbacks.of(order.name):
+                    found += _sweep_order(backfill, order, tracker)
+        for order in list_orders(backfill):  # last, since a move can take long
+            with setbacks.of(order.name):
+                if _is_abandoned(backfill, order):
+                    lifecycle.finish(backfill, order)
+                    found["moves finished"] += 1
+        lifecycle.advance_all(backfill)
     return +found
+
+
+def _sweep_order(backfill: Backfill, order: Order, tracker: Tracker) -> Counter[str]:
+    store, now = backfill.store_of(order.name), backfill.clock()
+    journal.apply_pending(backfill, order, tracker)
+    budget.void_stale_hold(backfill, order.name, tracker, now - backfill.engine.submit_grace)
+    stopping.terminate_marked(backfill, order)
+    found = _settle_open_plans(backfill, order)
+    found["queue entries mended"] += with_ledger(store, mend_retry_queue)
+    found["ledger files compacted"] += compaction.compact(store)
+    compaction.remove_orphans(store, now)
+    found += alerts.raise_alerts(backfill, order)
+    resume_submissions(backfill, order)  # last, since the engine may refuse
+    return found
+
+
+def _is_abandoned(backfill: Backfill, order: Order) -> bool:
+    if not order.moving:
+        return False
+    heard = heartbeat.last_beat(backfill.store_of(order.name)) or order.moving.at
+    return backfill.clock() - heard >= heartbeat.SILENCE
 
 
 def _settle_open_plans(backfill: Backfill, order: Order) -> Counter[str]:

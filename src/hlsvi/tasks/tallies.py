@@ -59,10 +59,10 @@ def note_outcomes(
         # The 99th percentile: the rare giant can climb the ladder by itself.
         high = sorted(values)[len(values) * 99 // 100]
         tracker.peaks[platform] = [*tracker.peaks.get(platform, []), high][-_PEAK_BATCHES:]
-    _feed_breaker(tracker, len(successes), sum(row.state == "failed" for row in outcomes), settings)
+    feed_breaker(tracker, len(successes), sum(row.state == "failed" for row in outcomes), settings)
 
 
-def _feed_breaker(tracker: Tracker, successes: int, failures: int, settings: Settings) -> None:
+def feed_breaker(tracker: Tracker, successes: int, failures: int, settings: Settings) -> None:
     if not successes + failures:
         return
     recent = tracker.recent = [*tracker.recent, (successes, failures)]
