@@ -9,6 +9,7 @@ import time
 import polars as pl
 import pytest
 
+from hlsvi.compute.storage import open_store
 from tests.support.commands import HLSVI, counts, hlsvi, hlsvi_json, wait_for
 from tests.support.granules import REAL, SAMPLE, file_of, layers_of, rewrite, synthetic
 from tests.support.products import (
@@ -18,6 +19,7 @@ from tests.support.products import (
     product_folder,
     read_pixels,
 )
+from tests.support.world import World
 
 PLACES = ("--source", "in", "--output", "out", "--state", "state")
 
@@ -46,7 +48,7 @@ def test_a_bad_granule_is_explained_redriven_and_verified(tmp_path):
     os.rename("aside", file_of(tmp_path / "in", bad, "B03.tif"))
     assert hlsvi_json("redrive", "-", *PLACES[4:], stdin=f"{good}\n{bad}") == {
         "redriven": 1,
-        "left_alone": 1,
+        "not_failed": 1,
     }
     hlsvi("run", good, bad, *PLACES)
     found = hlsvi_json("status", bad.lower(), *PLACES[4:])
@@ -65,7 +67,7 @@ def test_a_bad_granule_is_explained_redriven_and_verified(tmp_path):
         ".0.EVI.tif has other pixels than its inputs give"
     ]
     hlsvi("run", good, bad, *PLACES)
-    assert "0 faults" in hlsvi("verify", "--checksums", "--pixels", *PLACES[4:]).stdout
+    assert "Faults: 0." in hlsvi("verify", "--checksums", "--pixels", *PLACES[4:]).stdout
     assert "2 succeeded" in hlsvi("status", "--watch", *PLACES[4:]).stderr
 
 
@@ -94,6 +96,10 @@ def test_process_makes_products_without_state_or_the_orchestrations_imports(tmp_
         (("status", "--state", "typo"), "holds no orders"),
         (("order", "create", "a", SAMPLE, *PLACES, "--start", "01/02/2024"), "ambiguous"),
         (("cancel", *PLACES[4:]), "name granules"),
+        (("monitor", "--state", "typo"), "holds no orders"),
+        (("run", SAMPLE, "--source", ".", "--output", ".", "--state", "s"), "outside the output"),
+        (("process", SAMPLE, "--source", ".", "--output", __file__), "not a writable directory"),
+        (("inventory", "build", SAMPLE, "--out", "list.txt"), "must end in .parquet"),
     ],
 )
 def test_bad_usage_is_one_message_before_any_work(tmp_path, arguments, cause):
@@ -120,6 +126,7 @@ def test_inventory_build_reports_its_rows_and_keeps_the_invalid(tmp_path):
 def test_an_order_is_steered_from_the_command_line(tmp_path):
     ids, state = [synthetic(tmp_path / "in", number, 8) for number in range(3)], PLACES[4:]
     hlsvi("order", "create", "a", "in", *PLACES, "--platform", "l30")
+    assert hlsvi_json("feed", *state)["held_back"] == "not released: a is draft"
     assert "Allowed now: edit, approve" in hlsvi("order", "release", "a", *state, code=2).stderr
     hlsvi("order", "copy", "a", "b", "--platform", "S30", "--end", "2023-10", *state)
     hlsvi("order", "approve", "b", *state)
@@ -134,6 +141,14 @@ def test_an_order_is_steered_from_the_command_line(tmp_path):
     hlsvi("order", "delete", "b", *state, stdin="y")
     assert [order["name"] for order in hlsvi_json("order", "list", *state)["orders"]] == ["a"]
     assert len(manifests("out")) == len(ids) - 1
+
+
+def test_run_makes_what_another_order_has_only_planned(tmp_path):
+    granule_id = synthetic(tmp_path / "in", size=8)
+    world = World(state=str(tmp_path / "state"), output=str(tmp_path / "out"))
+    world.backfill.open = open_store
+    world.order([granule_id], "idle", until="planned")
+    assert counts(hlsvi_json("run", granule_id, *PLACES)) == [1, 0, 0, 1, 0, 0]
 
 
 def _start(*more):

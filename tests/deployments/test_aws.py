@@ -130,6 +130,7 @@ def test_the_engine_finds_describes_and_terminates_jobs(outputs, moto):
     calls = [call for call in moto.calls()[start:] if call["service"] == "batch"]
     assert all(stack.allows(policy, *need) for call in calls for need in stack.needs(call))
     wait_for(lambda: all(job["status"] == "FAILED" for job in engine.describe(children)))
+    hlsvi("order", "create", "draft", SAMPLE)
     assert hlsvi_json("monitor") == {}  # another program's jobs, though on our queue
     assert engine.receive(1) == []
 

@@ -251,6 +251,7 @@ def test_settings_come_from_flags_then_variables_then_the_file(tmp_path, monkeyp
     [
         ("slice_size = 0", {}, "slice_size in hlsvi.toml cannot be 0"),
         ("slice_sise = 5", {}, "did you mean slice_size"),
+        ("daily_cap = true", {}, "true or false"),
         ("slice_size = ", {}, "not valid TOML"),
         ("memory_ladder = [2000, 1000]", {}, "larger than the one before"),
         ("feed_interval_minutes = 7", {}, "divide an hour"),

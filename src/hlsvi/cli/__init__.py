@@ -11,7 +11,6 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 def main() -> None:
     gc.set_threshold(50_000)  # importing makes objects, and no garbage to look for
-    from hlsvi.cli.app import app
     from hlsvi.compute.errors import HlsviError
 
     handler = logging.StreamHandler()
@@ -19,7 +18,14 @@ def main() -> None:
     logging.getLogger("hlsvi").addHandler(handler)
     logging.getLogger("hlsvi").propagate = False
     try:
+        from hlsvi.cli.app import app
+
         app(prog_name="hlsvi")
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except SystemExit as leaving:
+        # typer turns a closed pipe into 1, which here would say that granules failed.
+        sys.exit(141 if isinstance(leaving.__context__, BrokenPipeError) else leaving.code)
     except Exception as error:
         # Storage and AWS say what is wrong well enough; anything else is a bug.
         outside = type(error).__module__.partition(".")[0] in ("botocore", "httpx", "prefect")

@@ -19,7 +19,7 @@ def responses(
     """Record the archive's CNM responses."""
     from hlsvi.tasks.responses import collect
 
-    c.print_counts(collect(c.open_backfill(state), files or []), as_json)
+    c.print_counts(collect(c.open_existing(state), files or []), as_json)
 
 
 def reconcile(
@@ -43,16 +43,17 @@ def reconcile(
 ) -> None:
     """Write a day's report for the archive, or act on its answer."""
     from hlsvi.tasks import reconcile as steps
-    from hlsvi.tasks.status import known_orders
 
-    backfill, chosen = c.open_backfill(state, reconciliation=out), parse_date(day) if day else None
-    known_orders(backfill, None)
+    backfill, chosen = c.open_existing(state, reconciliation=out), parse_date(day) if day else None
     if answer:
         c.print_counts(steps.read_answer(backfill, answer, chosen), as_json)
+        return
+    chosen = chosen or backfill.clock().date() - timedelta(1)
+    written = steps.write_reports(backfill, chosen)
+    if as_json:
+        c.print_json({"day": chosen, "reports": list(written), "files": sum(written.values())})
     else:
-        c.print_counts(
-            steps.write_reports(backfill, chosen or backfill.clock().date() - timedelta(1)), as_json
-        )
+        c.say("\n".join(written) or f"Nothing was delivered on {chosen}, so there is no report.")
 
 
 def rotate_credentials(as_json: c.Json = False) -> None:

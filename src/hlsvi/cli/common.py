@@ -61,6 +61,15 @@ def open_backfill(state: str | None, **flags: Any) -> "Backfill":
     return Backfill(load_settings(state=state, **flags))
 
 
+def open_existing(state: str | None, **flags: Any) -> "Backfill":
+    """Refuses a mistyped state, on which a step would do nothing but use up the events."""
+    from hlsvi.tasks.status import known_orders
+
+    backfill = open_backfill(state, **flags)
+    known_orders(backfill, None)
+    return backfill
+
+
 def selection(
     start: str | None,
     end: str | None,
@@ -108,12 +117,10 @@ def print_json(document: Any) -> None:
 
 def print_counts(counts: Mapping[str, Any], as_json: bool) -> None:
     if as_json:
-        print_json(counts)
+        print_json({name.replace(" ", "_"): value for name, value in counts.items()})
     else:
         said = [
-            f"{name if '/' in name else name.replace('_', ' ')}: {cell(value)}"
-            for name, value in counts.items()
-            if value
+            f"{name.replace('_', ' ')}: {cell(value)}" for name, value in counts.items() if value
         ]
         say("\n".join(said) or "Nothing to do.")
 

@@ -44,8 +44,8 @@ def redrive(
     named = c.read_granules(lists).ids if lists else None
     chosen = c.selection(start, end, platforms)
     request = Redrive(named, cause, chosen, cancelled, memory_mb, timeout_seconds, reprocess)
-    moved = redrive_granules(c.open_backfill(state), order, request, limit)
-    c.print_counts({"redriven": moved, "left_alone": len(named) - moved if named else 0}, as_json)
+    moved = redrive_granules(c.open_existing(state), order, request, limit)
+    c.print_counts({"redriven": moved, "not_failed": len(named) - moved if named else 0}, as_json)
 
 
 def cancel(
@@ -63,10 +63,10 @@ def cancel(
 
     named = actions.named_granules(lists or [], everything)
     cancelled = actions.cancel(
-        c.open_backfill(state, engine=engine), order, named, lifecycle.operator()
+        c.open_existing(state, engine=engine), order, named, lifecycle.operator()
     )
     c.print_counts(
-        {"cancelled": cancelled, "left_alone": max(0, len(named or ()) - cancelled)}, as_json
+        {"cancelled": cancelled, "already_ended": max(0, len(named or ()) - cancelled)}, as_json
     )
 
 
@@ -81,7 +81,7 @@ def clean(
     from hlsvi.tasks import actions
 
     named = actions.named_granules(lists or [], everything)
-    c.print_counts({"files_removed": actions.clean(c.open_backfill(state), order, named)}, as_json)
+    c.print_counts({"files_removed": actions.clean(c.open_existing(state), order, named)}, as_json)
 
 
 def verify(
@@ -111,7 +111,7 @@ def verify(
 
     checks = Checks(c.selection(start, end, platforms, tiles), checksums, pixels)
     verdict = verify_orders(
-        c.open_backfill(state), order, checks, repair=repair, rebuild_ledger=rebuild_ledger
+        c.open_existing(state), order, checks, repair=repair, rebuild_ledger=rebuild_ledger
     )
     faults = list(map(vars, verdict.faults))
     if as_json:
@@ -119,7 +119,7 @@ def verify(
     else:
         c.print_table(faults)
         c.say(
-            f"{verdict.granules:,} granules checked, {len(faults):,} faults, "
-            f"{verdict.repaired:,} repairs made or queued."
+            f"Granules checked: {verdict.granules:,}. Faults: {len(faults):,}. "
+            f"Repairs made or queued: {verdict.repaired:,}."
         )
     raise typer.Exit(int(bool(faults)))

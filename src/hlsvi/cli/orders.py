@@ -92,7 +92,7 @@ def _print(backfill: "Backfill", name: str, as_json: bool, *, whole: bool = Fals
     c.print_table([status.order_line(described)])
     if (estimate := order.estimate) and (whole or order.state == "planned"):
         c.say(
-            f"Planned: {estimate.granules:,} granules, about {estimate.core_hours:,} core-hours "
+            f"Planned: {estimate.granules:,} granules, about {estimate.core_hours:,.2f} core-hours "
             f"and {byte_size(estimate.bytes)}, "
             f"finishing {estimate.finish or 'never at this rate'}.\n"
             f"Left out: {estimate.not_selected:,} not selected, "

@@ -1,5 +1,6 @@
 """demo, process, run and inventory build."""
 
+import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,6 +10,7 @@ from typer import Argument, Option
 from hlsvi.cli import common as c
 from hlsvi.cli.watching import print_failures, print_overall, progress_bar
 from hlsvi.compute.errors import UsageError
+from hlsvi.compute.storage import check_writable
 
 if TYPE_CHECKING:
     from hlsvi.tasks.backfill import Backfill
@@ -50,7 +52,7 @@ def process(
         settings.earthdata_secret,
         settings.overviews,
     )
-    _check_source(recipe.source)
+    _check_places(recipe.source, recipe.output)
     try:  # IDs alone need no list reader, which takes a fifth of a granule's time to import
         ids = list(dict.fromkeys(Granule.typed(each).id for each in lists))
     except UsageError:
@@ -82,9 +84,11 @@ def process(
     raise typer.Exit(INTERRUPTED if len(receipts) < len(ids) else min(failed, 1))
 
 
-def _check_source(location: str) -> None:
-    if not location.startswith("s3://") and not Path(location).is_dir():
-        raise UsageError(f"the source {location} is not a directory")
+def _check_places(source: str, *written: str) -> None:
+    if not source.startswith("s3://") and not Path(source).is_dir():
+        raise UsageError(f"the source {source} is not a directory")
+    for location in written:
+        check_writable(location)
 
 
 def run(
@@ -123,16 +127,17 @@ def run(
         **{"engine": engine, "workers": workers, "granules_per_job": granules_per_job},
         **{"slice_size": slice_size, "daily_cap": daily_cap},
     )
-    backfill.settings.need("state")
-    _check_source(backfill.settings.need("source"))
+    _check_places(*map(backfill.settings.need, ("source", "output", "state")))
     ended = _run_order(backfill, order, c.read_granules(lists, skip_invalid))
     counts = print_overall(backfill, order, as_json)
     if ended.state != "completed":
+        at = "--state " + shlex.quote(backfill.state.location)
         advice = {
-            "failed": "`hlsvi status --failures` says why",
-            "suspended": f"`hlsvi order resume {order}` lets it go on",
+            "failed": f"To see why: hlsvi status --failures {at}\n"
+            f"To try again: hlsvi order retry {order} {at}, and then this command",
+            "suspended": f"To go on: hlsvi order resume {order} {at}, and then this command",
         }
-        c.note(f"Order {order} is {ended.state}. {advice.get(ended.state, '')}")
+        c.note(f"Order {order} is {ended.state}.\n{advice.get(ended.state, '')}".strip())
     raise typer.Exit(int(bool(counts["failed"] or counts["pending"])))
 
 
@@ -148,13 +153,11 @@ def _run_order(backfill: "Backfill", name: str, listing: "Listing") -> "Order":
         )
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        terms = lifecycle.terms_from(backfill.settings, {})
+        # What was asked for must be made, even if another order means to make it some day.
+        terms = lifecycle.terms_from(backfill.settings, {"overlap": True})
         estimate = prepare(backfill, name, listing.keys, terms, lifecycle.operator()).estimate
-        if estimate and estimate.granules < len(listing.keys):
-            c.note(
-                f"Left out: {estimate.already_produced:,} already produced, "
-                f"{estimate.in_other_orders:,} in other orders"
-            )
+        if estimate and estimate.already_produced:
+            c.note(f"Left out: {estimate.already_produced:,} already produced")
         with progress_bar() as show:
             return run_to_end(backfill, name, lambda tracker, why: show(tracker.summary(), why))
     except KeyboardInterrupt:
@@ -210,10 +213,10 @@ def build(
     as_json: c.Json = False,
 ) -> None:
     """Write one Parquet file with each granule once, newest first."""
-    from hlsvi.compute.storage import open_file
     from hlsvi.tasks.inventory import write
+    from hlsvi.tasks.parquet import open_target
 
-    store, key = open_file(out)
+    store, key = open_target(out)
     listing = c.read_granules(lists, skip_invalid, f"{out}.invalid.txt")
     write(store, key, listing.keys[::-1])
     if as_json:

@@ -23,7 +23,7 @@ def feed(
     from hlsvi.tasks import feeder
 
     fed = feeder.feed(
-        c.open_backfill(state, engine=engine, debug_output=debug_output), count, order
+        c.open_existing(state, engine=engine, debug_output=debug_output), count, order
     )
     c.print_counts({"submitted": sum(fed.submitted.values()), "held_back": fed.held_back}, as_json)
 
@@ -32,18 +32,18 @@ def monitor(state: c.State = None, engine: c.EngineName = None, as_json: c.Json 
     """Record the jobs that have ended."""
     from hlsvi.tasks.monitor import monitor as record
 
-    c.print_counts(record(c.open_backfill(state, engine=engine)), as_json)
+    c.print_counts(record(c.open_existing(state, engine=engine)), as_json)
 
 
 def requeue(state: c.State = None, engine: c.EngineName = None, as_json: c.Json = False) -> None:
     """Resubmit what is due in the retry queue."""
     from hlsvi.tasks.requeue import requeue as resubmit
 
-    c.print_counts(resubmit(c.open_backfill(state, engine=engine)), as_json)
+    c.print_counts(resubmit(c.open_existing(state, engine=engine)), as_json)
 
 
 def sweep(state: c.State = None, engine: c.EngineName = None, as_json: c.Json = False) -> None:
     """Settle jobs whose events were lost, finish what a crash cut short, and compact the ledger."""
     from hlsvi.tasks.sweep import sweep as settle
 
-    c.print_counts(settle(c.open_backfill(state, engine=engine)), as_json)
+    c.print_counts(settle(c.open_existing(state, engine=engine)), as_json)

@@ -67,15 +67,17 @@ def print_overall(backfill: "Backfill", order: str | None, as_json: bool) -> dic
     c.print_table(rows)
     if found["retrying"] or found["awaiting_inputs"]:
         c.say(
-            f"Of those pending, {found['retrying']:,} wait to be retried "
-            f"and {found['awaiting_inputs']:,} for their inputs."
+            f"Of those pending, waiting for a retry: {found['retrying']:,}; "
+            f"for their inputs: {found['awaiting_inputs']:,}."
         )
     if found["deliveries"].keys() - {"delivered"}:
         c.say(
             "At the archive: "
             + ", ".join(f"{n:,} {name}" for name, n in found["deliveries"].items())
         )
-    if found["finish"]:
+    if found["unplanned"]:
+        c.say(f"Not planned yet, and so not counted: {c.cell(found['unplanned'])}.")
+    if found["finish"] and found["succeeded"]:
         c.say(f"At this rate it ends on {found['finish']}.")
     for each in found["orders"]:
         if each["breaker"]:
@@ -92,7 +94,7 @@ def print_failures(backfill: "Backfill", order: str | None, as_json: bool) -> No
         return
     for group in groups:
         c.say(f"{group['granules']:>7,}  {group['failure_class']}: {c.cell(group['cause'])}")
-        c.say(f"         such as {group['example']}")
+        c.say(f"         such as {group['example']}: {c.cell(group['message'])}")
     if not groups:
         c.say("The failure queue is empty.")
 

@@ -1,7 +1,6 @@
 """`hlsvi doctor`: checks what a backfill depends on, and says how to mend each fault."""
 
 import json
-import os
 import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -13,13 +12,15 @@ from prefect.settings import get_current_settings
 from prefect.variables import Variable
 
 from hlsvi.compute import aws, receipts
-from hlsvi.compute.errors import HlsviError
+from hlsvi.compute.errors import HlsviError, UsageError
 from hlsvi.compute.granule import Granule
 from hlsvi.compute.source import RECORD, THUMBNAIL, Source
+from hlsvi.compute.storage import check_writable
 from hlsvi.deployments.prefect_deploy import POOL, api_url, deployment_names
 from hlsvi.flows.support import SETTINGS_VARIABLE
 from hlsvi.tasks import inventory
 from hlsvi.tasks.backfill import Backfill
+from hlsvi.tasks.lifecycle import check_apart
 from hlsvi.tasks.orders import tracked_orders
 from hlsvi.tasks.stored import token
 
@@ -46,10 +47,7 @@ def _expect(condition: object, fault: str) -> None:
 def _settings(backfill: Backfill, _: Granule | None) -> str:
     settings = backfill.settings
     places = {name: settings.need(name) for name in ("state", "source", "output")}
-    _expect(
-        not f"{places['state']}/".startswith(f"{places['output']}/"),
-        "state lies inside output, where a receipt's name (.v2.0.json) would start an ingest",
-    )
+    check_apart(places["state"], places["output"])
     if settings.engine == "batch":
         for name in ("job_queue", "job_definition", "event_queue"):
             settings.need(name)
@@ -79,14 +77,7 @@ def _state(backfill: Backfill, _: Granule | None) -> str:
 def _output(backfill: Backfill, _: Granule | None) -> str:
     store = backfill.open(backfill.settings.need("output"))
     next(store.folders(), None)
-    if not store.location.startswith("s3://"):
-        nearest = next(
-            p for p in (Path(store.location), *Path(store.location).parents) if p.exists()
-        )
-        _expect(
-            nearest.is_dir() and os.access(nearest, os.W_OK),
-            f"{nearest} is not a writable directory",
-        )
+    check_writable(store.location)
     return f"{store.location} can be listed"
 
 
@@ -99,7 +90,7 @@ def _source(backfill: Backfill, granule: Granule | None) -> str:
             sample = Granule.parse(upcoming["granule_id"][0])
             places.append((order.terms.source, order.terms.thumbnail_source, sample))
     if not places:
-        raise _Skipped("there is no granule to try: plan an order, or give --granule")
+        raise _Skipped("no order has a granule left to try; give one with --granule")
     for location, thumbnails, sample in places:
         source = Source.open(
             location or settings.need("source"), thumbnails, settings.earthdata_secret
@@ -220,3 +211,5 @@ def examine(backfill: Backfill, granule: Granule | None = None) -> Iterator[Find
             yield Finding(name, "skipped", str(why))
         except Exception as error:  # whatever went wrong is the finding
             yield Finding(name, "fault", receipts.message(error), mend)
+            if check is _settings and isinstance(error, UsageError):
+                return  # the other checks would only say the same

@@ -111,5 +111,5 @@ def verify_orders(
 def named_granules(lists: Sequence[str], everything: bool) -> list[str] | None:
     """The IDs in the lists, or None for all. One or the other must be asked for."""
     if bool(lists) == everything:
-        raise UsageError("name granules or a list of them, or ask for all; not both")
+        raise UsageError("either name granules, or a list of them, or ask for everything (--all)")
     return read_lists(lists).ids if lists else None

@@ -14,7 +14,7 @@ from hlsvi.compute import stac
 from hlsvi.compute.errors import UsageError
 from hlsvi.compute.granule import Granule
 from hlsvi.compute.storage import open_file
-from hlsvi.tasks import keys
+from hlsvi.tasks import keys, parquet
 from hlsvi.tasks.backfill import Backfill
 from hlsvi.tasks.ledger import Ledger, with_ledger
 from hlsvi.tasks.selection import Selection
@@ -149,7 +149,7 @@ def export(backfill: Backfill, found: pl.DataFrame, location: str) -> None:
     if found.is_empty():
         raise UsageError("no product matches, and stac-geoparquet cannot be empty")
     items = (item for page in pages(found) for item in _items(backfill, page))
-    store, key = open_file(location)
+    store, key = parquet.open_target(location)
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "catalogue.parquet")
         parse_stac_items_to_parquet(

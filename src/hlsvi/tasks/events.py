@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import logging
 import re
 from typing import Any
 
@@ -110,4 +111,5 @@ def plan_of(job: Job) -> tuple[str, str] | None:
 def set_aside(backfill: Backfill, body: str, reason: str) -> None:
     digest = hashlib.sha256(body.encode(errors="replace")).hexdigest()[:24]
     kept = {"reason": reason, "at": documents.timestamp(backfill.clock()), "body": body}
-    backfill.state.put(f"unreadable/{digest}.json", documents.dump(kept))
+    backfill.state.put(key := f"unreadable/{digest}.json", documents.dump(kept))
+    logging.getLogger("hlsvi").warning("set aside %s: %s", backfill.state.uri(key), reason)

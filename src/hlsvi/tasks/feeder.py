@@ -8,14 +8,16 @@ import polars as pl
 
 from hlsvi.compute.errors import UsageError
 from hlsvi.compute.plan import Item, Plan, plan_key
+from hlsvi.compute.storage import is_inside
 from hlsvi.tasks import budget, inventory, journal, keys, retries, submission, tallies
 from hlsvi.tasks.backfill import Backfill
 from hlsvi.tasks.ledger import Ledger
-from hlsvi.tasks.orders import Order, tracked_orders
+from hlsvi.tasks.orders import Order, list_orders, read_order, tracked_orders
 from hlsvi.tasks.setbacks import Setbacks
 from hlsvi.tasks.tracker import Tracker
 
 _PERIODS = {"day": "datetime64[D]", "month": "datetime64[M]", "year": "datetime64[Y]"}
+_NOT_YET = ("draft", "approved", "planned", "suspended")
 
 
 @dataclass
@@ -52,6 +54,10 @@ def feed(backfill: Backfill, count: int | None = None, only: str | None = None) 
                 elif taken:
                     fed.submitted[order.name] = taken
                     wanted -= taken
+    if not fed.submitted and not fed.held_back:
+        chosen = [read_order(backfill, only)] if only else list_orders(backfill)
+        idle = [f"{o.name} is {o.state}" for o in chosen if o.state in _NOT_YET]
+        fed.held_back = f"not released: {', '.join(idle)}" if idle else None
     return fed
 
 
@@ -121,7 +127,7 @@ def _trial(
     """Send a slice to the debug output. The tracker never hears of it, so nothing is recorded."""
     settings, store = backfill.settings, backfill.store_of(order.name)
     debug_output = settings.need("debug_output")
-    if f"{debug_output}/".startswith(f"{order.output}/"):
+    if is_inside(debug_output, order.output):
         raise UsageError(f"debug_output must lie outside the order's output, {order.output}")
     wanted = min(len(granule_ids), settings.active_limit - tracker.active)
     granted = budget.charge(backfill, wanted, backfill.clock())

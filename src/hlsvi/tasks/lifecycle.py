@@ -13,7 +13,7 @@ from pydantic import ValidationError
 
 from hlsvi.compute.documents import timestamp
 from hlsvi.compute.errors import NotFound, UsageError, is_transient
-from hlsvi.compute.storage import Store
+from hlsvi.compute.storage import Store, is_inside
 from hlsvi.tasks import heartbeat, inventory, planning, redrive, stopping
 from hlsvi.tasks.backfill import Backfill
 from hlsvi.tasks.keys import Keys
@@ -88,6 +88,14 @@ def checked_terms(fields: dict[str, Any]) -> Terms:
     return terms
 
 
+def check_apart(state: str, output: str) -> None:
+    if is_inside(state, output):
+        raise UsageError(
+            f"the state must lie outside the output, {output}: a receipt's name ends in "
+            ".v2.0.json, and would start an ingest there"
+        )
+
+
 def digest(granules: Keys) -> str:
     return hashlib.sha256(granules.tobytes()).hexdigest()
 
@@ -95,6 +103,7 @@ def digest(granules: Keys) -> str:
 def create(backfill: Backfill, name: str, granules: Keys, terms: Terms, by: str) -> Order:
     """A draft order over these distinct, ascending keys."""
     store = backfill.store_of(check_name(name))
+    check_apart(backfill.state.location, terms.output)
     first = Move(move="create", by=by, at=backfill.clock(), to="draft")
     order = Order(name=name, terms=terms, list_digest=digest(granules), history=[first])
     if not find_order(backfill, name):
@@ -117,6 +126,7 @@ def edit(backfill: Backfill, name: str, changes: dict[str, Any], by: str) -> Ord
     if not changes:
         raise UsageError("nothing to change: give at least one option")
     terms = checked_terms(order.terms.model_dump() | changes)
+    check_apart(backfill.state.location, terms.output)
     steering = order.state in MOVES["steer"] and changes.keys() <= STEERABLE
     if order.state in ("released", "suspended") and not steering:
         raise UsageError(

@@ -56,7 +56,7 @@ class Counts:
 
     def __str__(self) -> str:
         return (
-            f"{self.rows:,} rows read: {self.kept:,} kept, {self.duplicate:,} duplicate, "
+            f"Rows read: {self.rows:,}; {self.kept:,} kept, {self.duplicate:,} duplicate, "
             f"{self.not_completed:,} not completed, {self.unreadable:,} unreadable, "
             f"{self.without_id:,} with no ID"
         )

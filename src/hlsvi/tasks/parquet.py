@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hlsvi.compute.documents import FORMAT_VERSION, check_version
-from hlsvi.compute.errors import FormatError, NotFound
-from hlsvi.compute.storage import Store
+from hlsvi.compute.errors import FormatError, NotFound, UsageError
+from hlsvi.compute.storage import Store, check_writable, open_file
 
 _VERSION_KEY = b"hlsvi_format_version"
 _ONE_REQUEST = 1 << 20  # below this, fetching the whole file beats asking for its parts
@@ -115,3 +115,12 @@ def write(
         for part in parts:
             if part.height:
                 writer.write_table(part.to_arrow(), group_rows)
+
+
+def open_target(location: str) -> tuple[Store, str]:
+    """The store and key of a Parquet file that a user has asked for."""
+    store, key = open_file(location)
+    if not key.lower().endswith((".parquet", ".geoparquet")):
+        raise UsageError(f"{location} will be Parquet, so its name must end in .parquet")
+    check_writable(store.location)
+    return store, key

@@ -118,7 +118,9 @@ def _parse(text: str, name: str, day: date | None) -> _Answer:
                         said = f"reconciliation: {status} at the archive"
                         problems[granule_id] = f"{said}: {cause}" if cause else said
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
-        raise UsageError(f"{name} is not a reconciliation answer: {error!r}") from None
+        raise UsageError(
+            f"{name} is not a reconciliation answer ({type(error).__name__}: {error})"
+        ) from None
     if not day and (named := re.search(r"reconcile_(\d{7})", name.rpartition("/")[2])):
         day = parse_date(named[1])
     digest = hashlib.sha256(json.dumps([str(day), document], sort_keys=True).encode()).hexdigest()

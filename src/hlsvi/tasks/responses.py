@@ -88,6 +88,8 @@ def parse(body: str) -> Response:
         document = json.loads(body)
         if isinstance(document, dict) and isinstance(document.get("Message"), str):
             document = json.loads(document["Message"])  # SNS wraps what it puts in a queue
+        if not isinstance(document, dict):
+            raise events.Unreadable("not a CNM response, which is one JSON object")
         return Response.model_validate(document)
     except ValidationError as error:
         fault = error.errors()[0]

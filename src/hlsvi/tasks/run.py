@@ -32,7 +32,7 @@ def prepare(
         if differs:
             raise UsageError(
                 f"order {name} in {backfill.state.location} has a different {what}; "
-                "give this run a name of its own with --order"
+                f"give this run a name of its own with --order, or `hlsvi order delete {name}`"
             )
     if order.moving:
         lifecycle.finish(backfill, order)

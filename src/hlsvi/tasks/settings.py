@@ -18,6 +18,7 @@ from pydantic import (
     PositiveFloat,
     PositiveInt,
     ValidationError,
+    ValidationInfo,
     field_validator,
 )
 
@@ -91,6 +92,13 @@ class Settings(BaseModel):
 
     aws_credentials_block: str | None = None
     notification_block: str | None = None
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _no_truth_for_a_number(cls, value: Any, info: ValidationInfo) -> Any:
+        if isinstance(value, bool) and info.field_name != "overviews":
+            raise ValueError("it is not a matter of true or false")
+        return value
 
     @field_validator("memory_ladder", mode="before")
     @classmethod

@@ -30,6 +30,7 @@ def overall(backfill: Backfill, name: str | None = None) -> dict[str, Any]:
     trackers = [tracker for _, tracker in tracked]
     totals = {key: sum(tracker.summary()[key] for tracker in trackers) for key in KEYS}
     rate = planning.daily_rate(trackers, backfill.settings, today)
+    planned = {order.name for order, _ in tracked}
     left = totals["pending"] + totals["active"]
     return totals | {
         "retrying": sum(tracker.count("retrying") for tracker in trackers),
@@ -38,6 +39,9 @@ def overall(backfill: Backfill, name: str | None = None) -> dict[str, Any]:
             sum((Counter(tracker.deliveries) for tracker in trackers), Counter[str]())
         ),
         "finish": planning.finishing_date(left, rate, today) if left else None,
+        "unplanned": []
+        if name
+        else [o.name for o in list_orders(backfill) if o.name not in planned],
         "orders": [
             {
                 "name": order.name,

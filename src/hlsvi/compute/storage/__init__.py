@@ -8,7 +8,7 @@ from hlsvi.compute.errors import UsageError
 from hlsvi.compute.storage.base import Entry, Store
 from hlsvi.compute.storage.directory import DirectoryStore
 
-__all__ = ["Entry", "Store", "normalise", "open_file", "open_store"]
+__all__ = ["Entry", "Store", "check_writable", "is_inside", "normalise", "open_file", "open_store"]
 
 
 def normalise(location: str) -> str:
@@ -21,6 +21,18 @@ def normalise(location: str) -> str:
     if not location or re.match(r"\w+:/", location):
         raise UsageError(f"{location!r} is neither a directory nor an s3:// prefix")
     return os.path.realpath(Path(location).expanduser())
+
+
+def is_inside(location: str, other: str) -> bool:
+    return f"{location}/".startswith(f"{other}/")
+
+
+def check_writable(location: str) -> None:
+    """Refuse a directory that can be neither written nor made."""
+    if not location.startswith("s3://"):
+        nearest = next(path for path in (Path(location), *Path(location).parents) if path.exists())
+        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+            raise UsageError(f"cannot write in {location}: {nearest} is not a writable directory")
 
 
 def open_store(

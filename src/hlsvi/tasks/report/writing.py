@@ -8,6 +8,7 @@ import jinja2
 import polars as pl
 
 from hlsvi.compute.granule import Granule
+from hlsvi.compute.storage import check_writable
 from hlsvi.tasks import status
 from hlsvi.tasks.backfill import Backfill
 from hlsvi.tasks.report import charts, jobs
@@ -32,6 +33,7 @@ def write_report(
     """Returns the figures, and where each file went; the page is first."""
     figures = gather(backfill, name)
     store = backfill.open(location or backfill.settings.reports or backfill.state.uri("reports"))
+    check_writable(store.location)
     panels: dict[str, tuple[charts.Draw, float]] = {}
     if figures.status["total"]:
         years = figures.by_year["year"]
