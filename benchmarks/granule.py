@@ -10,8 +10,11 @@ from collections import defaultdict
 from datetime import datetime
 from statistics import median
 
+import boto3
+
 from benchmarks.measure import HLSVI, measure, table
 from hlsvi.compute.plan import PLAN_VARIABLE, Item, Plan, Recipe
+from tests.support import aws_server
 from tests.support.loopback import SHARED
 from tests.support.products import pixel_digests
 
@@ -51,6 +54,24 @@ def _packed_job(scratch, source, ids, cores):
     receipts = [json.loads(path.read_text()) for path in sorted(state.glob("receipts/1/*"))]
     left = [*temporary.iterdir(), *output.rglob(".partial*")]
     return used, receipts, _megabytes(output) / PACKED, len(left)
+
+
+def _peak_through_s3(scratch, source, ids):
+    """Only memory is taken from this: the emulator says nothing of speed."""
+    (scratch / "moto").mkdir(exist_ok=True)
+    with aws_server.running(scratch / "moto") as server:
+        s3 = boto3.client("s3", endpoint_url=server.url)
+        s3.create_bucket(
+            Bucket="bench", CreateBucketConfiguration={"LocationConstraint": "us-west-2"}
+        )
+        for path in (path for each in ids for path in (source / each).iterdir()):
+            s3.put_object(Bucket="bench", Key=f"in/{path.name}", Body=path.read_bytes())
+        plan = Plan(
+            "1", Recipe("s3://bench/in", "s3://bench/out"), list(map(Item, ids)), PACKED, 1, 0, 0
+        )
+        s3.put_object(Bucket="bench", Key="plans/1.json", Body=plan.encode())
+        variables = {PLAN_VARIABLE: "s3://bench/plans/1.json", "AWS_ENDPOINT_URL": server.url}
+        return measure([sys.executable, "-m", "hlsvi.compute.job"], 0, variables).megabytes
 
 
 def _compare(scratch, sky, options):
@@ -98,6 +119,9 @@ def _compare(scratch, sky, options):
     print(
         f"\nWall time on two cores over one: {jobs[2][0].wall / jobs[1][0].wall:.2f} packed, "
         f"{alone:.2f} alone. Scratch files left: {jobs[1][3] + jobs[2][3]}."
+    )
+    print(
+        f"Peak MB of four granules from and to S3 (moto): {_peak_through_s3(scratch, source, ids[:4]):.0f}."
     )
     _stages(sky, runs, jobs[1][1])
     shutil.rmtree(output)

@@ -177,6 +177,14 @@ def test_odd_events_are_harmless_and_unreadable_ones_are_set_aside(world):
     assert (monitor(world.backfill), world.counts()["succeeded"]) == ({}, 12)
 
 
+def test_an_event_with_half_a_character_is_recorded(world):
+    world.order(IDS[:1])
+    feed(world.backfill)
+    odd = {"status": "FAILED", "statusReason": "\ud800", "tags": {"a": "\udc00"}}
+    world.engine.send(event_of(world.engine.waiting[0].detail() | odd))
+    assert monitor(world.backfill) == {"failed": 1}
+
+
 def test_a_hint_only_says_which_job_to_ask_about(world):
     world.order(IDS)
     feed(world.backfill)

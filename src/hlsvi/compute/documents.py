@@ -36,6 +36,11 @@ def load(data: bytes, name: str) -> dict[str, Any]:
     return document
 
 
+def encodable(text: str) -> str:
+    """JSON escapes and file names can hold halves of characters, which Parquet cannot."""
+    return text.encode(errors="replace").decode()
+
+
 def utc_now() -> datetime:
     return datetime.now(UTC)
 

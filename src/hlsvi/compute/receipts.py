@@ -3,7 +3,7 @@
 import dataclasses
 import traceback
 
-from hlsvi.compute.documents import timestamp
+from hlsvi.compute.documents import encodable, timestamp
 from hlsvi.compute.errors import HlsviError, MissingInput, is_disk_full, is_transient
 from hlsvi.compute.plan import Receipt
 from hlsvi.compute.publish import Product
@@ -30,8 +30,8 @@ def of_failure(base: Receipt, error: BaseException) -> Receipt:
     return dataclasses.replace(
         base,
         error_kind=error_kind(error),
-        error=message(error)[:_MESSAGE_LIMIT],
-        traceback="".join(traceback.format_exception(error))[-_TRACEBACK_LIMIT:],
+        error=encodable(message(error))[:_MESSAGE_LIMIT],
+        traceback=encodable("".join(traceback.format_exception(error)))[-_TRACEBACK_LIMIT:],
     )
 
 

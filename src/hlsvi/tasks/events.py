@@ -60,6 +60,9 @@ class Job(Ending):
 
     @classmethod
     def of(cls, detail: Any) -> "Job":
+        detail = json.loads(
+            documents.encodable(json.dumps(detail, ensure_ascii=False, default=str))
+        )
         try:
             job = cls.model_validate(detail)
         except ValidationError as error:

@@ -5,7 +5,7 @@ comes next finishes any commit that is still listed as unapplied, so a crash los
 """
 
 import gzip
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from pydantic import BaseModel
@@ -96,7 +96,7 @@ def commit(
         store.delete(written)
         raise
     if changes:
-        apply_pending(backfill, order, tracker)
+        apply_pending(backfill, order, tracker, {name: changes})
     return tracker
 
 
@@ -118,11 +118,18 @@ def revise(
     return sum(batch(granule_ids[at : at + BATCH]) for at in range(0, len(granule_ids), BATCH))
 
 
-def apply_pending(backfill: Backfill, order: Order, tracker: Tracker | None = None) -> None:
+def apply_pending(
+    backfill: Backfill,
+    order: Order,
+    tracker: Tracker | None = None,
+    at_hand: Mapping[str, Sequence[Change]] | None = None,
+) -> None:
     store = backfill.store_of(order.name)
     names = (tracker or read_tracker(store)).unapplied
     for name in names:
-        if found := store.find(_key(name)):  # gone if a rival has finished it
+        if at_hand and name in at_hand:
+            _apply(backfill, order, name, at_hand[name])
+        elif found := store.find(_key(name)):  # gone if a rival has finished it
             entry = _Entry.decode(gzip.decompress(found[0]), store.uri(_key(name)))
             _apply(backfill, order, name, entry.changes)
 
@@ -134,7 +141,7 @@ def apply_pending(backfill: Backfill, order: Order, tracker: Tracker | None = No
         store.delete(map(_key, names))
 
 
-def _apply(backfill: Backfill, order: Order, name: str, changes: list[Change]) -> None:
+def _apply(backfill: Backfill, order: Order, name: str, changes: Sequence[Change]) -> None:
     store = backfill.store_of(order.name)
     outdated = store.map(lambda change: _write_files(store, change), changes)
     store.delete(key for keys in outdated for key in keys)

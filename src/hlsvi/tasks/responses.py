@@ -10,6 +10,7 @@ from typing import Literal
 
 from pydantic import BaseModel, Field, ValidationError
 
+from hlsvi.compute.documents import encodable
 from hlsvi.compute.errors import NotFound, UsageError
 from hlsvi.compute.granule import Granule
 from hlsvi.compute.storage import open_file, open_store
@@ -68,7 +69,7 @@ def rejected(row: Row, message: str, *, again: bool, order: Order, settings: Set
     # A closed or cancelled order sends nothing more, so its rejections must show as failures.
     again = again and order.state not in ("closed", "cancelled")
     state = "redelivering" if again and row.deliveries < settings.max_deliveries else "failed"
-    message = message[:1000]
+    message = encodable(message)[:1000]
     return row.but(
         state=state,
         delivery="rejected",

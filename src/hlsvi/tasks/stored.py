@@ -21,7 +21,7 @@ class Conflict(Exception):
 
 class Stored(BaseModel):
     def encode(self) -> bytes:
-        return documents.dump(self.model_dump(mode="json"))
+        return documents.dump({})[:-1] + b"," + self.model_dump_json().encode()[1:]
 
     @classmethod
     def decode(cls, data: bytes, name: str) -> Self:

@@ -1,0 +1,83 @@
+"""What a release has published or stored keeps working. Add to tests/released; never edit it."""
+
+import json
+import re
+import zipfile
+from datetime import datetime
+from pathlib import Path
+
+import pytest
+import typer.main
+import yaml
+from prefect.flows import load_flow_from_entrypoint
+
+import hlsvi
+from hlsvi.cli.app import app
+from hlsvi.compute.documents import FORMAT_VERSION
+from hlsvi.tasks import actions, catalogue, status
+from hlsvi.tasks.responses import collect
+from hlsvi.tasks.settings import Settings
+from hlsvi.tasks.sweep import sweep
+from hlsvi.tasks.verify import Checks
+from tests.support import stack
+from tests.support.world import World
+
+ROOT = Path(__file__).parents[1]
+RELEASED = ROOT / "tests/released"
+
+
+def interface():
+    def flags(command, path):
+        yield path
+        yield from (
+            f"{path} {flag}" for each in command.params for flag in each.opts if flag[0] == "-"
+        )
+        for name, inner in getattr(command, "commands", {}).items():
+            yield from flags(inner, f"{path} {name}")
+
+    names = {*flags(typer.main.get_command(app), "hlsvi")}
+    names |= {f"library {name}" for name in hlsvi.__all__}
+    names |= {f"setting {name}" for name in Settings.model_fields}
+    names |= {
+        f"stack {part} {name}"
+        for part in ("Parameters", "Outputs")
+        for name in stack.template()[part]
+    }
+    for each in yaml.safe_load((ROOT / "prefect.yaml").read_text())["deployments"]:
+        flow = load_flow_from_entrypoint(each["entrypoint"])
+        deployment = f"deployment {flow.name}/{each['name']}"
+        names |= {deployment, *(f"{deployment} {name}" for name in flow.parameters.properties)}
+    return names
+
+
+def test_every_released_name_is_still_there():
+    assert set((RELEASED / "interface.txt").read_text().splitlines()) - interface() == set()
+
+
+def test_every_setting_is_documented():
+    documented = set(re.findall(r"`(\w+)`", (ROOT / "docs/settings.md").read_text()))
+    assert Settings.model_fields.keys() - documented == set()
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_backfill_stored_in_an_earlier_format_opens_whole_and_runs_to_its_end(version):
+    """The archive is a simulated backfill caught mid-flight, with every kind of stored file."""
+    world = World(responses="s3://world/inbox")
+    with zipfile.ZipFile(RELEASED / f"state-{version}.zip") as archive:
+        facts = json.loads(archive.read("facts.json"))
+        world.now = datetime.fromisoformat(facts["now"])
+        for name in set(archive.namelist()) - {"facts.json"}:
+            world.memory.open("s3://world").put(name, archive.read(name))
+    assert world.counts() == facts["counts"]
+    for granule_id, attempts in facts["attempts"].items():
+        found = status.of_granule(world.backfill, granule_id)["attempts"]
+        assert [attempt["outcome"] for attempt in found] == attempts
+    world.cycle()
+    sweep(world.backfill)
+    assert world.finish() == facts["final"]
+    assert collect(world.backfill) == {"ingested": 1}
+    assert catalogue.search(world.backfill, catalogue.Query()).height == facts["final"]["succeeded"]
+    verdict = actions.verify_orders(
+        world.backfill, None, Checks(checksums=True), repair=False, rebuild_ledger=True
+    )
+    assert (verdict.faults, world.counts()) == ([], facts["final"])
