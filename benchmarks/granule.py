@@ -120,9 +120,8 @@ def _compare(scratch, sky, options):
         f"\nWall time on two cores over one: {jobs[2][0].wall / jobs[1][0].wall:.2f} packed, "
         f"{alone:.2f} alone. Scratch files left: {jobs[1][3] + jobs[2][3]}."
     )
-    print(
-        f"Peak MB of four granules from and to S3 (moto): {_peak_through_s3(scratch, source, ids[:4]):.0f}."
-    )
+    peak = _peak_through_s3(scratch, source, ids[:4])
+    print(f"Peak MB of four granules from and to S3 (moto): {peak:.0f}.")
     _stages(sky, runs, jobs[1][1])
     shutil.rmtree(output)
 

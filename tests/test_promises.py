@@ -66,7 +66,7 @@ def test_a_backfill_stored_in_an_earlier_format_opens_whole_and_runs_to_its_end(
     with zipfile.ZipFile(RELEASED / f"state-{version}.zip") as archive:
         facts = json.loads(archive.read("facts.json"))
         world.now = datetime.fromisoformat(facts["now"])
-        for name in set(archive.namelist()) - {"facts.json"}:
+        for name in sorted(set(archive.namelist()) - {"facts.json"}):
             world.memory.open("s3://world").put(name, archive.read(name))
     assert world.counts() == facts["counts"]
     for granule_id, attempts in facts["attempts"].items():
