@@ -1,18 +1,15 @@
 """The deployments, on the real Prefect server and worker that `hlsvi serve` starts."""
 
-import contextlib
 import json
 import os
 import re
 import subprocess
 import sys
 import uuid
-from dataclasses import dataclass, field
 from datetime import timedelta
 from pathlib import Path
 
 import httpx
-import psutil
 import pytest
 from prefect.blocks.notifications import CustomWebhookNotificationBlock
 from prefect.settings import PREFECT_API_URL, temporary_settings
@@ -20,98 +17,21 @@ from prefect_aws import AwsCredentials
 
 from hlsvi.compute import aws
 from hlsvi.compute.documents import timestamp, utc_now
+from hlsvi.compute.errors import HlsviError
 from hlsvi.compute.storage import open_store
 from hlsvi.deployments.prefect_deploy import deployment_names
+from hlsvi.flows import archive, operator, orders
 from hlsvi.flows.stale_runs import clear_stale_runs
 from tests.support import stack
 from tests.support.commands import HLSVI, counts, hlsvi, hlsvi_json, wait_for
 from tests.support.granules import synthetic
 from tests.support.loopback import free_port
+from tests.support.prefect_server import Served, started
 from tests.support.receivers import Quiet, listening
 from tests.support.world import granule_ids
 
 ROOT = Path(__file__).parents[2]
 SPOT = {"statusReason": "Host EC2 (instance i-0123456789abcdef0) terminated."}
-
-
-@dataclass
-class Served:
-    url: str
-    folder: Path
-    client: httpx.Client = field(default_factory=lambda: httpx.Client(timeout=60, trust_env=False))
-    notices: list = field(default_factory=list)
-
-    def call(self, path, body=None, method="POST"):
-        def answered():  # 503 is the server's "SQLite is busy", which its own client retries too
-            answer = self.client.request(method, self.url + path, json=body)
-            return answer.status_code != 503 and answer
-
-        answer = wait_for(answered)
-        return answer.raise_for_status().json() if answer.content else answer.raise_for_status()
-
-    def deployment(self, name):
-        return self.call(f"/deployments/name/hlsvi-{name}/{name}", method="GET")
-
-    def start(self, deployment, **parameters):
-        return self.call(
-            f"/deployments/{self.deployment(deployment)['id']}/create_flow_run",
-            {"parameters": parameters},
-        )
-
-    def run(self, deployment, **parameters):
-        place = f"/flow_runs/{self.start(deployment, **parameters)['id']}"
-        wait_for(
-            lambda: (
-                self.call(place, method="GET")["state_type"] in ("COMPLETED", "FAILED", "CRASHED")
-            ),
-            pause=1,
-        )
-        return self.call(place, method="GET")
-
-    def runs(self, deployment, since):
-        found = self.call("/flow_runs/filter", {"deployments": {"name": {"any_": [deployment]}}})
-        return [run for run in found if run["created"] > since]
-
-    def triggered(self, deployment, since):
-        runs = self.runs(deployment, since)
-        return [
-            r
-            for r in runs
-            if (r["created_by"] or {}).get("type") == "AUTOMATION"
-            and r["state_type"] == "COMPLETED"
-        ]
-
-    def summary(self, run):
-        return self.call("/artifacts/filter", {"flow_runs": {"id": {"any_": [run["id"]]}}})[-1][
-            "data"
-        ]
-
-    def stop_schedules(self):
-        """So that whatever runs in a test was started by that test."""
-        for deployment in self.call("/deployments/filter", {}):
-            for schedule in (each for each in deployment["schedules"] if each["active"]):
-                self.call(
-                    f"/deployments/{deployment['id']}/schedules/{schedule['id']}",
-                    {"active": False},
-                    "PATCH",
-                )
-
-
-@contextlib.contextmanager
-def started(command, log, **options):
-    with (
-        log.open("w") as file,
-        subprocess.Popen(command, stdout=file, stderr=file, **options) as process,
-    ):
-        try:
-            yield process
-        finally:
-            family = psutil.Process(process.pid).children(recursive=True)
-            process.terminate()
-            process.wait(90)
-            for child in family:
-                with contextlib.suppress(psutil.NoSuchProcess):
-                    child.kill()
 
 
 @pytest.fixture(scope="module")
@@ -166,6 +86,27 @@ def test_an_order_made_in_the_ui_runs_on_the_local_engine_and_a_users_flow_follo
         )
     assert counts(hlsvi_json("status", "--state", served.folder / "state")) == [2, 0, 0, 2, 0, 0]
     assert "2 of 2 granules done" in served.summary(served.run("report"))
+
+
+def test_each_operators_flow_does_what_its_form_says(served, tmp_path, monkeypatch):
+    monkeypatch.setenv("HLSVI_STATE", str(tmp_path / "state"))
+    ids = granule_ids(4)
+    orders.create_order("a", ids, orders.TermsForm(output=str(tmp_path / "out")), "released")
+    assert operator.cancel(granules=ids[:2]) == 2
+    assert (operator.verify(checksums=True), operator.clean(everything=True)) == (0, 0)
+    orders.move_order("a", "suspend")
+    assert operator.redrive(granules=ids[:1]) == 1
+    orders.edit_order("a", orders.TermsForm(priority=4), copy_to="b")
+    orders.show_orders("b")
+    assert archive.reconcile() == {}
+    listed = hlsvi_json("order", "list")["orders"]
+    assert [(o["name"], o["state"], o["cancelled"]) for o in listed] == [
+        ("b", "draft", None),
+        ("a", "suspended", 1),
+    ]
+    assert "flow run" in listed[1]["history"][-1]["by"]
+    with pytest.raises(HlsviError, match="tick confirm"):
+        orders.move_order("b", "delete")
 
 
 @pytest.fixture(scope="module")

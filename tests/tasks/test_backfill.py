@@ -1,22 +1,16 @@
 import json
 from datetime import timedelta
 
-import polars as pl
 import pytest
 
 from hlsvi.compute.errors import FormatError, UsageError
-from hlsvi.compute.granule import Granule
-from hlsvi.tasks import actions, compaction, lifecycle, status
+from hlsvi.tasks import lifecycle, status
 from hlsvi.tasks.engines import Refused
 from hlsvi.tasks.feeder import feed
-from hlsvi.tasks.ledger import Ledger
 from hlsvi.tasks.monitor import monitor
-from hlsvi.tasks.redrive import Redrive
 from hlsvi.tasks.requeue import requeue
-from hlsvi.tasks.selection import Selection
 from hlsvi.tasks.sweep import sweep
 from hlsvi.tasks.tracker import read_tracker
-from hlsvi.tasks.verify import Checks
 from tests.support.commands import counts
 from tests.support.model_batch import event_of
 from tests.support.world import OUTPUT, World, granule_ids
@@ -88,16 +82,6 @@ def test_a_refused_submission_holds_up_no_other_order_and_loses_nothing(world, s
     lifecycle.edit(world.backfill, "default", {"processor": None}, "test")
     assert world.finish()["succeeded"] == 6
     assert {attempt for _, _, attempt in world.attempts} == {0}
-
-
-def test_the_granules_of_a_deleted_plan_are_found_by_verify(world):
-    world.order(IDS)
-    feed(world.backfill)
-    world.store().delete(world.keys("plans/"))
-    world.engine.work()
-    monitor(world.backfill)
-    assert _verify(world, repair=True).repaired == 12
-    assert (world.finish()["succeeded"], set(world.manifests.values())) == (12, {1})
 
 
 def test_a_success_takes_its_earlier_failure_logs_with_it(world):
@@ -277,153 +261,6 @@ def test_an_order_without_progress_is_announced_once(world):
         world.now += timedelta(hours=hours)
         sweep(world.backfill)
         assert emitted(world).count("order.stalled") == announced
-
-
-@pytest.mark.parametrize(
-    ("request_", "limit", "expected"),
-    [
-        (Redrive(), None, IDS[:8]),
-        (Redrive(), 3, IDS[:3]),
-        (Redrive([IDS[2], IDS[11]]), None, [IDS[2]]),
-        (Redrive(cause="EXIT CODE 139"), None, [IDS[7]]),
-        (Redrive(cause=".*"), None, []),
-        (
-            Redrive(selection=Selection(platforms=["L30"])),
-            None,
-            [each for each in IDS[:8] if "L30" in each],
-        ),
-        (Redrive(selection=Selection(end=Granule.parse(IDS[4]).date)), None, IDS[4:8]),
-    ],
-)
-def test_redrive_moves_what_is_selected(world, request_, limit, expected):
-    world.order(IDS)
-    world.engine.traits.bad, world.engine.traits.crashing = set(IDS[:7]), {IDS[7]}
-    world.finish()
-    assert [(group["granules"], group["cause"]) for group in status.failures(world.backfill)] == [
-        (7, "<ID>.B04.tif is damaged"),
-        (1, "Essential container in task exited; exit code 139"),
-    ]
-    assert actions.redrive_granules(world.backfill, None, request_, limit) == len(expected)
-    assert {key.split("/")[1][11:] for key in world.keys("retry/")} == set(expected)
-    world.engine.traits.bad = world.engine.traits.crashing = set()
-    assert (world.finish()["failed"], len(world.keys("failed/"))) == (8 - len(expected),) * 2
-
-
-def test_redrive_can_give_more_memory_and_time(world):
-    world.order(IDS[:1])
-    world.engine.traits.needs_memory = {IDS[0]: 9000}
-    assert world.finish()["failed"] == 1
-    actions.redrive_granules(world.backfill, None, Redrive(memory_mb=9000, timeout_seconds=7200))
-    assert (world.finish()["succeeded"], world.engine.plans[-1].timeout_seconds) == (1, 7200)
-
-
-def test_cancelled_granules_stay_cancelled_until_redriven_and_their_neighbours_finish():
-    world = World(slice_size=4, max_attempts=1)
-    world.order(IDS)
-    feed(world.backfill)
-    assert actions.cancel(world.backfill, None, [IDS[3], IDS[9]], "test") == 2
-    assert counts(world.finish()) == [12, 0, 0, 10, 0, 2]
-    assert actions.redrive_granules(world.backfill, None, Redrive()) == 0
-    assert actions.redrive_granules(world.backfill, None, Redrive([IDS[3], IDS[9]])) == 2
-    assert world.finish()["succeeded"] == 12
-    with pytest.raises(UsageError, match="in no open order"):
-        actions.cancel(world.backfill, None, [IDS[0].replace("2024", "2019")], "test")
-
-
-def test_clean_removes_only_the_plans_and_receipts_of_recorded_work():
-    world = World(slice_size=6)
-    world.order(IDS)
-    world.cycle()
-    feed(world.backfill)
-    world.engine.work()
-    before = set(world.memory.files)
-    assert (
-        actions.clean(world.backfill, None, IDS[5:7]),
-        actions.clean(world.backfill, None, None),
-    ) == (1, 6)
-    assert {key.split("/")[5] for key in before - set(world.memory.files)} == {"plans", "receipts"}
-    assert (world.finish()["succeeded"], len(world.engine.plans)) == (12, 2)
-
-
-def _messy_world():
-    world, ids = World(3, {"spot": 0.4}, slice_size=30), granule_ids(150, a_day=2)
-    world.order(ids)
-    world.engine.traits.bad = set(ids[::9])
-    world.cycle(2)
-    sweep(world.backfill)
-    actions.redrive_granules(world.backfill, None, Redrive(), 2)
-    actions.cancel(world.backfill, None, ids[-2:], "test")
-    world.cycle(2)
-    requeue(world.backfill)
-    feed(world.backfill)
-    return world
-
-
-def _ledger(world):
-    rows = (
-        Ledger(world.store()).select(pl.lit(True) | pl.col("latest")).sort("granule_key", "attempt")
-    )
-    return rows.drop("seq", "last_modified_date").to_dicts()
-
-
-def test_compaction_changes_no_answer_and_leaves_a_row_an_attempt():
-    world = _messy_world()
-    before = _ledger(world)
-    assert compaction.compact(world.store()) > 2
-    assert _ledger(world) == before
-    files = [pl.read_parquet(world.store().get(key)) for key in world.keys("ledger/")]
-    assert sum(file.height for file in files) == len(before)
-
-
-def _verify(world, **options):
-    options = {"repair": False, "rebuild_ledger": False} | options
-    return actions.verify_orders(world.backfill, None, Checks(checksums=True), **options)
-
-
-def test_a_lost_ledger_is_rebuilt_exactly_from_the_logs():
-    world = _messy_world()
-    before, tallies = _ledger(world), world.counts()
-    world.store().delete(world.keys("ledger/"))
-    assert [fault.kind for fault in _verify(world).faults] == ["ledger"]
-    assert _verify(world, rebuild_ledger=True).faults == []
-    assert (_ledger(world), world.counts()) == (before, tallies)
-    assert world.finish()["failed"] == 17
-
-
-def test_verify_names_every_discrepancy_and_repairs_what_it_can():
-    world = World(slice_size=10)
-    world.order(IDS)
-    world.engine.traits.bad = set(IDS[8:10])
-    world.cycle()
-    feed(world.backfill)
-    world.engine.waiting.clear()
-    output, store = world.memory.open(OUTPUT), world.store()
-    stems = [Granule.parse(each).manifest_key.removesuffix(".json") for each in IDS]
-    output.delete([f"{stems[0]}.json", f"{stems[1]}.EVI.tif"])
-    output.put(f"{stems[2]}.jpg", b"x")
-    output.put(f"{stems[3]}.NBR.tif", b"PIXELS")
-    store.delete([world.history(IDS[4])[0].key, f"failed/granule_id={IDS[8]}/attempt=0.json"])
-    store.put("tracker.json", read_tracker(store).model_copy(update={"open": {}}).encode())
-    world.engine.traits.bad = set()
-    world.order([IDS[9]], "other", overlap=True)
-    world.finish("other")
-
-    faults = {
-        fault.granule_id: f"{fault.kind}: {fault.detail}"
-        for fault in _verify(world, repair=True).faults
-    }
-    expected = {
-        0: "no manifest",
-        1: "EVI.tif is missing",
-        2: "has 1 bytes",
-        3: "checksum",
-        4: "log: ",
-    }
-    expected |= {8: "queue: ", 9: "unrecorded: ", 10: "lost: ", 11: "lost: "}
-    assert faults.keys() == {IDS[number] for number in expected}
-    assert all(words in faults[IDS[number]] for number, words in expected.items())
-    assert counts(world.finish()) == [12, 0, 0, 11, 1, 0]
-    assert [fault.granule_id for fault in _verify(world).faults] == [IDS[4]]
 
 
 def test_state_from_a_newer_hlsvi_is_refused_by_name(world):

@@ -94,7 +94,8 @@ def print_failures(backfill: "Backfill", order: str | None, as_json: bool) -> No
         return
     for group in groups:
         c.say(f"{group['granules']:>7,}  {group['failure_class']}: {c.cell(group['cause'])}")
-        c.say(f"         such as {group['example']}: {c.cell(group['message'])}")
+        example, said = group["example"], c.cell(group["message"])
+        c.say(f"         such as {said if example in said else f'{example}: {said}'}")
     if not groups:
         c.say("The failure queue is empty.")
 

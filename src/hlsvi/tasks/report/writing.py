@@ -41,8 +41,9 @@ def write_report(
             "progress": (charts.progress, 2.9),
             "calendar": (charts.calendar, max(1.3, 0.5 + 0.24 * (years[-1] - years[0] + 1))),
             "map": (charts.tile_map, 4.0),
-            "throughput": (charts.throughput, 2.6),
         }
+        if figures.throughput.height:
+            panels["throughput"] = charts.throughput, 2.6
     pictures = {key: charts.draw(figures, panel) for key, panel in panels.items()}
     granule = Granule.parse(figures.recent[1]) if figures.recent else None
     if (
