@@ -4,7 +4,7 @@ import os
 import socket
 from pathlib import Path
 
-SHARED = Path(__file__).resolve().parents[3] / "shared"
+SHARED = (Path(__file__).resolve().parents[3] / "shared").resolve()
 
 
 def isolate(scratch):
