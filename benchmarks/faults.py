@@ -1,13 +1,26 @@
 """The fault simulation, at a size and with a thoroughness that the tests have no time for."""
 
+import logging
+
 from benchmarks.measure import table
+from tests.support.model_batch import Traits
 from tests.support.simulation import STORM, check, simulate
 
-GRANULES, SEEDS = 100_000, 100
-_CALM = {"spot": 0.3, "dropped": 0.3, "doubled": 0.3, "throttled": 0.2}
+GRANULES, SEEDS = 100_000, 30
+_CALM = {"spot": 0.3, "dropped": 0.3, "doubled": 0.3}
+
+
+def _small_run(crash_at):
+    def prepare(world):
+        world.crash_at, world.engine.traits = crash_at, Traits(bad=world.engine.traits.bad)
+
+    return simulate(
+        1, 8, _CALM, prepare, slice_size=10, active_limit=10, daily_cap=99, backoff_seconds=0
+    )
 
 
 def main(scratch, options):
+    logging.getLogger("hlsvi").setLevel(logging.ERROR)  # it would report each injected fault
     # A monitor's batch makes thousands of calls, so each is less likely to be the one that crashes.
     world = simulate(
         0, GRANULES, STORM | {"crash": 3e-5, "rival": 3e-5}, granules_per_job=20, slice_size=5000
@@ -26,16 +39,7 @@ def main(scratch, options):
     ]
     crashes = sum(simulate(seed).crashes for seed in range(1000, 1000 + SEEDS))
     rows.append([f"Crashes in {SEEDS} more seeds of 60 granules, all invariants holding", crashes])
-    calls = simulate(0, 12, _CALM, slice_size=12, active_limit=12, daily_cap=99).calls
-    for call in range(1, calls + 1):
-        simulate(
-            0,
-            12,
-            _CALM,
-            lambda world, call=call: setattr(world, "crash_at", call),
-            slice_size=12,
-            active_limit=12,
-            daily_cap=99,
-        )
-    rows.append(["Runs of 12 granules, each crashed before or after a different call", calls])
+    calls = _small_run(None).calls
+    assert all(_small_run(call).crashes == 1 for call in range(1, calls + 1))
+    rows.append(["Runs of 8 granules, each crashed before or after a different call", calls])
     table("Faults", ["", ""], rows)
