@@ -13,7 +13,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-_MEMORY = 200 << 20
+_MEMORY = 160 << 20  # with the libraries and the S3 client, a job then stays under 400 MB
 
 
 @dataclass(frozen=True, slots=True)
