@@ -96,7 +96,8 @@ deployments:
     work_pool: *pool
     tags: *swept
     schedules:
-      - {slug: hourly, cron: "45 * * * *"}
+      - {slug: daily, cron: "15 7 * * *", timezone: UTC}
+      - {slug: jobs, cron: "45 * * * *", parameters: {jobs_only: true}}
 
   - {name: feed-now, entrypoint: hlsvi.flows.operator.feed_now, work_pool: *pool, tags: *swept}
   - {name: redrive, entrypoint: hlsvi.flows.operator.redrive, work_pool: *pool, tags: *swept}

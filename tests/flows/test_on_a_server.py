@@ -20,7 +20,7 @@ from hlsvi.compute.documents import timestamp, utc_now
 from hlsvi.compute.errors import HlsviError
 from hlsvi.compute.storage import open_store
 from hlsvi.deployments.prefect_deploy import deployment_names
-from hlsvi.flows import archive, operator, orders
+from hlsvi.flows import archive, operator, orders, reporting
 from hlsvi.flows.stale_runs import clear_stale_runs
 from tests.support import stack
 from tests.support.commands import HLSVI, counts, hlsvi, hlsvi_json, wait_for
@@ -99,6 +99,7 @@ def test_each_operators_flow_does_what_its_form_says(served, tmp_path, monkeypat
     orders.edit_order("a", orders.TermsForm(priority=4), copy_to="b")
     orders.show_orders("b")
     assert archive.reconcile() == {}
+    assert reporting.report(jobs_only=True) == [str(*tmp_path.glob("state/reports/*"))]
     listed = hlsvi_json("order", "list")["orders"]
     assert [(o["name"], o["state"], o["cancelled"]) for o in listed] == [
         ("b", "draft", None),

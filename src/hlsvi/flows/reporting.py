@@ -4,20 +4,22 @@ from prefect import flow
 
 from hlsvi.flows.support import SAFE_TO_RETRY, OrderName, open_backfill, run_name, summarise
 from hlsvi.tasks.orders import list_orders
-from hlsvi.tasks.report.writing import headline, write_report
+from hlsvi.tasks.report.writing import headline, write_jobs, write_report
 
 
 @flow(name="hlsvi-report", flow_run_name=run_name("Report"), **SAFE_TO_RETRY)
-def report(order: OrderName | None = None) -> list[str]:
+def report(order: OrderName | None = None, jobs_only: bool = False) -> list[str]:
     """Write the report page, its CSV and PNG, and the snapshot of jobs.
 
     Args:
         order: Only this order.
+        jobs_only: Write only the snapshot of jobs. The rest takes a pass over the whole ledger.
     """
     backfill = open_backfill()
-    if not list_orders(backfill):
-        summarise(backfill, {})
-        return []
+    if jobs_only or not list_orders(backfill):
+        snapshot = write_jobs(backfill, order, None)
+        summarise(backfill, {"jobs": snapshot})
+        return [snapshot]
     figures, files = write_report(backfill, order, None)
     summarise(
         backfill,

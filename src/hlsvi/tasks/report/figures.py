@@ -1,6 +1,8 @@
 """The report's numbers, gathered in one pass over the inventories and ledgers."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import date, datetime
 from typing import Any
@@ -73,10 +75,19 @@ def _tally(found: keys.Keys, name: str, into: dict[str, list[pl.DataFrame]]) -> 
         into[group].append(counts.with_columns(pl.col(name).cast(pl.Int64)))
 
 
+def _one_ahead(parts: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """Read the next part while the caller works on this one."""
+    with ThreadPoolExecutor(1) as reader:
+        coming = reader.submit(next, parts, None)
+        while (part := coming.result()) is not None:
+            coming = reader.submit(next, parts, None)
+            yield part
+
+
 def _scan(ledger: Ledger) -> dict[str, list[pl.DataFrame]]:
     """Small summaries of each part of the ledger, to be added up."""
     found: dict[str, list[pl.DataFrame]] = defaultdict(list)
-    for part in ledger.parts(_COLUMNS):
+    for part in _one_ahead(ledger.parts(_COLUMNS)):
         latest = part.filter("latest")
         for name, states in (
             ("succeeded", DONE),

@@ -8,7 +8,7 @@ import jinja2
 import polars as pl
 
 from hlsvi.compute.granule import Granule
-from hlsvi.compute.storage import check_writable
+from hlsvi.compute.storage import Store, check_writable
 from hlsvi.tasks import status
 from hlsvi.tasks.backfill import Backfill
 from hlsvi.tasks.report import charts, jobs
@@ -27,13 +27,24 @@ def headline(figures: Figures) -> str:
     return f"{done:,} of {total:,} granules done ({math.floor(1000 * done / total) / 10:g}%)"
 
 
+def _folder(backfill: Backfill, location: str | None) -> Store:
+    store = backfill.open(location or backfill.settings.reports or backfill.state.uri("reports"))
+    check_writable(store.location)
+    return store
+
+
+def write_jobs(backfill: Backfill, name: str | None, location: str | None) -> str:
+    store = _folder(backfill, location)
+    store.put("jobs.csv", to_csv(jobs.snapshot(backfill, name)).encode())
+    return store.uri("jobs.csv")
+
+
 def write_report(
     backfill: Backfill, name: str | None, location: str | None
 ) -> tuple[Figures, list[str]]:
     """Returns the figures, and where each file went; the page is first."""
+    store = _folder(backfill, location)
     figures = gather(backfill, name)
-    store = backfill.open(location or backfill.settings.reports or backfill.state.uri("reports"))
-    check_writable(store.location)
     panels: dict[str, tuple[charts.Draw, float]] = {}
     if figures.status["total"]:
         years = figures.by_year["year"]
@@ -61,11 +72,10 @@ def write_report(
         ),
         "progress.csv": to_csv(figures.by_year).encode(),
         "failures.csv": to_csv(pl.DataFrame(figures.failures, _FAILURE_COLUMNS)).encode(),
-        "jobs.csv": to_csv(jobs.snapshot(backfill, name)).encode(),
     }
     for key, data in files.items():
         store.put(key, data)
-    return figures, [store.uri(key) for key in files]
+    return figures, [*map(store.uri, files), write_jobs(backfill, name, location)]
 
 
 def _page(figures: Figures, pictures: dict[str, bytes], previewed: Granule | None) -> str:
