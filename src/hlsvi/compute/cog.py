@@ -1,6 +1,6 @@
 """Writes int16 Cloud Optimized GeoTIFFs from tiles that are already compressed.
 
-GDAL's COG driver passes over the pixels several times, and takes ten times as long. The layout
+GDAL's COG driver passes over the pixels several times, and compresses far slower. The layout
 here is the one it writes: directories first, then the tiles of the smallest overview up to those
 of the full image, each between its length and a repeat of its last 4 bytes.
 """

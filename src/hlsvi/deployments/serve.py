@@ -19,7 +19,7 @@ from hlsvi.tasks.backfill import Backfill
 from hlsvi.tasks.settings import without_settings
 
 _START_SECONDS, _STOP_SECONDS, _NEWS_SECONDS = 180, 20, 3
-_RUNS_AT_ONCE = 4  # each takes about 200 MB
+_RUNS_AT_ONCE = 4  # each is a process of its own
 
 
 @contextlib.contextmanager
