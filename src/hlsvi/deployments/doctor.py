@@ -112,7 +112,7 @@ def _queue(backfill: Backfill, _: Granule | None) -> str:
 
 def _definition(backfill: Backfill, _: Granule | None) -> str:
     for order, _tracker in tracked_orders(backfill):
-        if order.state not in ("cancelled", "closed"):
+        if order.takes_work:
             backfill.engine.pin(order.job_definition)
     return f"new orders get {backfill.engine.pin(None)}"
 

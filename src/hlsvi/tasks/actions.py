@@ -17,7 +17,7 @@ def _open_orders(
 ) -> list[Order]:
     """The orders to act on. Every named granule must be in one of them."""
     orders = [order for order, _ in tracked_orders(backfill, name)]
-    usable = [order for order in orders if order.state not in ("cancelled", "closed")]
+    usable = [order for order in orders if order.takes_work]
     if not usable:
         said = f"order {name} is {orders[0].state}" if name and orders else "no order is under way"
         raise UsageError(f"{said} in {backfill.state.location}")
@@ -98,8 +98,7 @@ def verify_orders(
     for order, _ in known_orders(backfill, name):
         if rebuild_ledger:
             rebuild.rebuild(backfill, order)
-        can_work = order.state not in ("cancelled", "closed")
-        verdict = verify.verify(backfill, order, checks, repair=repair and can_work)
+        verdict = verify.verify(backfill, order, checks, repair=repair and order.takes_work)
         whole.granules += verdict.granules
         whole.faults += verdict.faults
         whole.repaired += verdict.repaired

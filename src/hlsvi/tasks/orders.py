@@ -110,6 +110,11 @@ class Order(Stored):
     def output(self) -> str:
         return self.terms.output
 
+    @property
+    def takes_work(self) -> bool:
+        """False once nothing more can ever be queued for it."""
+        return self.state not in ("cancelled", "closed")
+
     def is_feeding(self, now: datetime) -> bool:
         return self.state == "released" and (self.terms.earliest_start or now) <= now
 

@@ -19,7 +19,7 @@ from hlsvi.tasks.ledger import MONTH
 from hlsvi.tasks.orders import Order
 from hlsvi.tasks.rows import Row
 from hlsvi.tasks.stored import Conflict
-from hlsvi.tasks.submission import read_plan
+from hlsvi.tasks.submission import active_items
 from hlsvi.tasks.tracker import Segment, Tracker, read_tracker
 
 
@@ -72,11 +72,9 @@ def _months(store: Store, tracker: Tracker, scratch: Path) -> Iterator[tuple[str
         ).items():
             part.write_parquet(scratch / f"{month}.{number}.parquet")
     running: dict[str, list[tuple[str, str, int]]] = {}
-    for plan_id, claim in tracker.open.items():
-        plan = read_plan(store, plan_id)
-        for item in (item for index in claim.unsettled for item in plan.share(index)):
-            month = f"{Granule.parse(item.granule_id).date:%Y-%m}"
-            running.setdefault(month, []).append((plan_id, item.granule_id, item.attempt))
+    for plan_id, _, item in active_items(store, tracker):
+        month = f"{Granule.parse(item.granule_id).date:%Y-%m}"
+        running.setdefault(month, []).append((plan_id, item.granule_id, item.attempt))
     for month in np.unique(keys.dates(inventory.read_keys(store)).astype("datetime64[M]")).astype(
         str
     ):

@@ -67,7 +67,7 @@ def granule_in(name: str) -> str | None:
 
 def rejected(row: Row, message: str, *, again: bool, order: Order, settings: Settings) -> Row:
     # A closed or cancelled order sends nothing more, so its rejections must show as failures.
-    again = again and order.state not in ("closed", "cancelled")
+    again = again and order.takes_work
     state = "redelivering" if again and row.deliveries < settings.max_deliveries else "failed"
     message = encodable(message)[:1000]
     return row.but(

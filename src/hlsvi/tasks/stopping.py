@@ -76,11 +76,9 @@ def _cancel_batch(backfill: Backfill, order: Order, places: dict[str, int]) -> i
         ]
         running = [
             (plan_id, index, item.granule_id)
-            for plan_id, claim in tracker.open.items()
-            for plan in [submission.read_plan(ledger.store, plan_id)]
-            for index in claim.unsettled
-            for item in plan.share(index)
-            if item.granule_id in places and not claim.cancels(index, item.granule_id)
+            for plan_id, index, item in submission.active_items(ledger.store, tracker)
+            if item.granule_id in places
+            and not tracker.open[plan_id].cancels(index, item.granule_id)
         ]
 
         def mark(current: Tracker) -> None:

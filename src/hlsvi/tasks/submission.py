@@ -4,10 +4,10 @@ Whoever finds a claimed plan with no job id waits out the engine's grace, looks 
 name, and submits only if there is none.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
 
-from hlsvi.compute.plan import Plan, plan_key
+from hlsvi.compute.plan import Item, Plan, plan_key
 from hlsvi.compute.storage import Store
 from hlsvi.tasks import budget, journal
 from hlsvi.tasks.backfill import Backfill
@@ -27,6 +27,14 @@ def new_plan_id(tracker: Tracker) -> str:
 
 def read_plan(store: Store, plan_id: str) -> Plan:
     return Plan.decode(store.get(plan_key(plan_id)), store.uri(plan_key(plan_id)))
+
+
+def active_items(store: Store, tracker: Tracker) -> Iterator[tuple[str, int, Item]]:
+    """Each granule of a job that is not recorded yet, with its plan's id and its job's index."""
+    for plan_id, claim in tracker.open.items():
+        plan = read_plan(store, plan_id)
+        for index in claim.unsettled:
+            yield from ((plan_id, index, item) for item in plan.share(index))
 
 
 def claim_and_submit(

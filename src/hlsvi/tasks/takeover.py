@@ -14,12 +14,12 @@ from hlsvi.tasks import inventory, keys, ledger, lifecycle, logs, parquet, plann
 from hlsvi.tasks.backfill import Backfill
 from hlsvi.tasks.classify import cause_of, classify
 from hlsvi.tasks.events import Ending
+from hlsvi.tasks.inbox import decode
 from hlsvi.tasks.keys import Keys
 from hlsvi.tasks.ledger import MONTH
 from hlsvi.tasks.lists import read_lines, read_lists
 from hlsvi.tasks.orders import Terms
 from hlsvi.tasks.rebuild import NewLedger
-from hlsvi.tasks.text import encoding_of
 from hlsvi.tasks.tracker import TRACKER, Tracker
 
 _CHUNK = 200_000
@@ -76,7 +76,7 @@ def _submitted(inventories: Sequence[str], progress: str) -> Keys:
     except NotFound as error:
         raise UsageError(str(error)) from None
     found = [np.empty(0, np.int64)]
-    for number, line in enumerate(data.decode(encoding_of(data), "replace").splitlines(), 1):
+    for number, line in enumerate(decode(data).splitlines(), 1):
         if not line.strip():
             continue
         try:

@@ -17,7 +17,7 @@ from hlsvi.tasks.ledger import with_ledger
 from hlsvi.tasks.orders import Order
 from hlsvi.tasks.rows import DONE, Row
 from hlsvi.tasks.selection import Selection
-from hlsvi.tasks.submission import read_plan
+from hlsvi.tasks.submission import active_items
 from hlsvi.tasks.tracker import read_tracker
 
 _REBUILD = "; --rebuild-ledger mends that"
@@ -74,13 +74,7 @@ class _Verification:
         every = inventory.read_keys(self.store)
         self.wanted = checks.selection.of(np.sort(every))
         self.fed = np.sort(every[: self.tracker.row_start])
-        self.running = {
-            item.granule_id
-            for plan_id, claim in self.tracker.open.items()
-            for plan in [read_plan(self.store, plan_id)]
-            for index in claim.unsettled
-            for item in plan.share(index)
-        }
+        self.running = {item.granule_id for _, _, item in active_items(self.store, self.tracker)}
         self.queued = {
             key for q in ("retry", "failed") for key, _ in logs.queue_entries(self.store, q)
         }
