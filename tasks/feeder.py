@@ -183,7 +183,7 @@ def move_the_tracker(
         fed.wanted, fed.held_back = 0, _NO_ROOM
         return None
     items = [Item(each, 0, order.replace_before) for each in fresh["granule_id"][:granted]]
-    plan = submission.new_plan(backfill, order, tracker, items)
+    plan = submission.new_plan(backfill, order, tracker, items, tracker.row_start + passed)
     return submission.claim_plan(backfill, order, tracker, plan, now, changes, move)
 
 

@@ -13,6 +13,7 @@ from hlsvi.tasks.engines.base import Detail
 from hlsvi.tasks.state.backfill import Backfill
 from hlsvi.tasks.state.order import NAME_PATTERN
 
+PLAN_ID_PATTERN = r"\d+_[0-9a-f]+"
 JOB_ID_PATTERN = r"^[\w-]{1,128}(:[0-9]{1,5})?$"
 
 
@@ -107,7 +108,7 @@ def job_name(order: str, plan_id: str) -> str:
 
 def plan_of(job: Job) -> tuple[str, str] | None:
     """The order and plan that a job's name claims."""
-    match = re.fullmatch(rf"hlsvi-({NAME_PATTERN})-(\d+_[0-9a-f]+)", job.job_name)
+    match = re.fullmatch(rf"hlsvi-({NAME_PATTERN})-({PLAN_ID_PATTERN})", job.job_name)
     return (match[1], match[2]) if match else None
 
 

@@ -32,8 +32,15 @@ def note_outcomes(tracker: Tracker, rows: Sequence[Row], settings: Settings, now
     if failed:
         when, cause, _ = max(failed, key=lambda each: each[0])
         note_fault(tracker, cause, when, len({job for _, _, job in failed}), settings, now)
-    elif tracker.holding and all(row.state in ("succeeded", "failed") for row in rows):
-        tracker.holding.next_probe = now  # this probe has told nothing, and wasted nothing
+    elif tracker.holding and (untelling := sum(map(_tells_nothing, rows))):
+        # And they wasted nothing. Where all that is left is bad, no product will ever end the hold.
+        tracker.holding.next_probe = now
+        tracker.holding.probe_size += untelling
+
+
+def _tells_nothing(row: Row) -> bool:
+    """Whether the attempt came to an end of its own, before it could try the whole system."""
+    return row.state != "retrying" or row.failure_class in ("permanent", "memory", "timeout")
 
 
 def note_fault(
@@ -44,7 +51,7 @@ def note_fault(
         tracker.outage = Outage(cause=cause, since=when, last_seen=when, announced=was_announced)
     outage = tracker.outage
     outage.cause, outage.last_seen = cause, max(outage.last_seen, when)
-    outage.jobs += jobs
+    outage.jobs, outage.probe_size = outage.jobs + jobs, 1
     if not outage.holds and (outage.jobs >= SURE or not tracker.active):
         outage.holds, outage.next_probe = True, now + _wait(0, settings)
 
@@ -62,11 +69,12 @@ def _wait(probes: int, settings: Settings) -> timedelta:
 
 
 def allowance(tracker: Tracker, wanted: int, now: datetime) -> int:
-    """How many of these granules may go: in an outage, one as a probe, when it is time."""
+    """How many of these granules may go: in an outage, only a probe, when it is time."""
     if not (outage := tracker.holding):
         return wanted
     is_due = outage.next_probe is None or outage.next_probe <= now
-    return min(wanted, int(is_due and not any(claim.probe for claim in tracker.open.values())))
+    is_out = any(claim.probe for claim in tracker.open.values())
+    return min(wanted, outage.probe_size) if is_due and not is_out else 0
 
 
 def count_probe(tracker: Tracker, settings: Settings, now: datetime) -> None:

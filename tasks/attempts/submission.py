@@ -61,10 +61,18 @@ def active_items(store: Store, tracker: Tracker) -> Iterator[tuple[str, int, Ite
                 yield from ((plan_id, index, item) for item in plan.share(index))
 
 
-def new_plan(backfill: Backfill, order: Order, tracker: Tracker, items: list[Item]) -> Plan:
+def rows_fed_with(plan_id: str) -> int:
+    """How far the feeder had come with this plan; 0 for a plan of retries."""
+    return int(plan_id.partition("_")[2][len(token()) :] or "0", 16)
+
+
+def new_plan(
+    backfill: Backfill, order: Order, tracker: Tracker, items: list[Item], rows_fed: int = 0
+) -> Plan:
+    """`rows_fed` goes into its id, which outlives damage to both the plan and the tracker."""
     settings, platforms = backfill.settings, {item.granule_id[4:7] for item in items}
     return Plan(
-        id=f"{tracker.seq + 1:09}_{token()}",
+        id=f"{tracker.seq + 1:09}_{token()}{rows_fed:x}",
         recipe=dataclasses.replace(order.recipe(settings), witness=tracker.witness),
         items=items,
         granules_per_job=settings.granules_per_job,

@@ -1,7 +1,9 @@
 """Brings an order back from whatever survives of it: its terms, inventory, ledger and tracker."""
 
 import contextlib
+import functools
 import logging
+import re
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -10,14 +12,14 @@ import numpy as np
 from hlsvi.compute.errors import FormatError, NewerFormat, NotFound, UsageError
 from hlsvi.compute.frame.plan import Item, Plan, plan_id_in, plan_key
 from hlsvi.compute.storage import Store
-from hlsvi.tasks.attempts import siblings, trials
-from hlsvi.tasks.attempts.events import job_name
-from hlsvi.tasks.attempts.submission import NO_JOB, active_items, readable_plan
+from hlsvi.tasks.attempts import siblings
+from hlsvi.tasks.attempts.events import PLAN_ID_PATTERN, job_name
+from hlsvi.tasks.attempts.submission import NO_JOB, active_items, readable_plan, rows_fed_with
 from hlsvi.tasks.audit.restore_ledger import Rebuilding
 from hlsvi.tasks.granules import inventory, keys
 from hlsvi.tasks.granules.keys import Keys
 from hlsvi.tasks.orders import drafts, planning
-from hlsvi.tasks.state import counters, journal, ledger
+from hlsvi.tasks.state import counters, journal, ledger, rows
 from hlsvi.tasks.state.backfill import Backfill, step
 from hlsvi.tasks.state.ledger import Ledger
 from hlsvi.tasks.state.order import (
@@ -67,9 +69,10 @@ def restore(backfill: Backfill, name: str) -> list[str]:
     rebuilding.run().install(fresh)
     fresh.seq, fresh.turn = max(fresh.seq, rebuilding.highest_seq) + 1, token()
     fresh.unapplied, fresh.queue_mended_at = [], None
+    lost_plans = [] if tracker else _stop_lost_plans(backfill, order)
     if tracker is None:
         _reopen_plans(backfill, order, fresh)
-    _mark_running(store, fresh)
+    _mark_running(store, fresh, lost_plans)
     if tracker and rebuilding.lost_ledger_file and tracker.deliveries != fresh.deliveries:
         lacking.append(
             f"some of the archive's answers: the tracker had {tracker.deliveries}, and the files "
@@ -81,6 +84,7 @@ def restore(backfill: Backfill, name: str) -> list[str]:
         listed = _restore_inventory(backfill, order, fresh, lacking)
     elif tracker is None:
         _count_afresh(store, fresh, listed)
+        fresh.row_start = min(fresh.total, max([fresh.row_start, *map(rows_fed_with, lost_plans)]))
     _follow_the_order(fresh, order)
     _install(backfill, order, tracker, fresh)
     siblings.exchange_verdicts(backfill, order)
@@ -122,11 +126,38 @@ def _restore_order(backfill: Backfill, name: str, lacking: list[str]) -> Order:
     return order
 
 
-def _plans(store: Store) -> list[Plan]:
-    """Those that can be read, oldest first."""
+def _plans_by_id(store: Store) -> dict[str, Plan | None]:
+    """Oldest first; None for one that cannot be read."""
     names = {plan_id_in(entry.key) for entry in store.list("plans/")}
-    own = sorted(name for name in names if not name.endswith(trials.SUFFIX))
-    return list(filter(None, store.map(lambda name: readable_plan(store, name), own)))
+    names |= set(store.folders("receipts/"))
+    own = sorted(name for name in names if re.fullmatch(PLAN_ID_PATTERN, name))
+    return dict(zip(own, store.map(lambda name: readable_plan(store, name), own), strict=True))
+
+
+def _plans(store: Store) -> list[Plan]:
+    return list(filter(None, _plans_by_id(store).values()))
+
+
+def _stop_lost_plans(backfill: Backfill, order: Order) -> list[str]:
+    """Their jobs can never be recorded. attempts/lost.py then finds their granules."""
+    plans = _plans_by_id(backfill.store_of(order.name))
+    lost = [plan_id for plan_id, plan in plans.items() if plan is None]
+    for plan_id in lost:
+        if job_id := backfill.engine.find(job_name(order.name, plan_id)):
+            backfill.engine.terminate(job_id, "hlsvi: its plan is lost")
+    return lost
+
+
+def _retries_of(store: Store, plan_ids: list[str]) -> dict[str, tuple[str, Item]]:
+    """By granule, the attempts that these plans were claimed with, as the deltas have them."""
+    claims = (f"ledger/delta-{plan_id.partition('_')[0]}-" for plan_id in plan_ids)
+    found = {}
+    for entry in (entry for prefix in claims for entry in store.list(prefix)):
+        frame = _if_readable(functools.partial(ledger.read_file, store, entry.key))
+        for row in [] if frame is None else rows.from_frame(frame):
+            if row.state == "active" and row.plan_id in plan_ids:
+                found[row.granule_id] = str(row.plan_id), row.next_item
+    return found
 
 
 def _reopen_plans(backfill: Backfill, order: Order, tracker: Tracker) -> None:
@@ -164,15 +195,15 @@ def _is_next(item: Item, latest: Row | None) -> bool:
     return latest is None or item.attempt >= latest.next_item.attempt
 
 
-def _mark_running(store: Store, tracker: Tracker) -> None:
+def _mark_running(store: Store, tracker: Tracker, lost_plans: list[str]) -> None:
     """A retry that is running has a row, which no log and no amendment holds."""
-    running = {
+    running = _retries_of(store, lost_plans) | {
         item.granule_id: (plan_id, item) for plan_id, _, item in active_items(store, tracker)
     }
     active = []
     for row in Ledger(store, tracker).latest(running).values():
         plan_id, item = running[row.granule_id]
-        if row.state != "active":
+        if row.state != "active" and (plan_id not in lost_plans or _is_next(item, row)):
             own = {"attempt": item.attempt, "replace_before": item.replace_before}
             active.append(row.next_attempt().but(plan_id=plan_id, seq=tracker.seq, **own))
             counters.count_row(tracker, row, -1)

@@ -77,6 +77,7 @@ class Outage(BaseModel):
     jobs: int = 0  # that have failed of it
     holds: bool = False  # only probes go out
     probes: int = 0
+    probe_size: int = 1  # in granules
     next_probe: datetime | None = None
     announced: bool = False
     over: bool = False  # and that is still to be announced

@@ -87,6 +87,7 @@ _SLIGHT = ("journal/", "plans/", "receipts/", "budget.json", "early-responses.js
 
 def damage(world):
     name, kind = world.random.choice(ORDERS), world.random.choice(_GRAVE + _SLIGHT)
+    kind = world.odds.get("damaged_kind", kind)
     store = world.memory.open(STATE) if kind in _SLIGHT[3:5] else world.store(name)
     if kind == ".DS_Store":
         for folder in ("", "ledger/", "plans/", "retry/", "failed/", "logs/"):

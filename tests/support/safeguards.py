@@ -119,7 +119,10 @@ SAFEGUARDS = {
     ),
     "restoring an order": Safeguard("audit.restore.restore", lambda *_: [], {"damage": 0.6}, "."),
     "finding a damaged plan's granules": Safeguard(
-        "attempts.lost.reclaim", lambda *_: 0, {"damage": 1}, "lost|no log"
+        "attempts.lost.reclaim",
+        lambda *_: 0,
+        {"damage": 0.5, "damaged_kind": "plans/"},
+        "lost|no log",
     ),
 }
 

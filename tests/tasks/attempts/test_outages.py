@@ -137,3 +137,14 @@ def test_a_denied_source_is_no_missing_input(world):
     world.engine.work()
     assert monitor(world.backfill) == {"retrying": 12}
     assert read_tracker(world.store()).holding
+
+
+def test_an_outage_is_outlasted_though_every_granule_that_is_left_is_bad():
+    world, ids = World(breaker_rate=1), granule_ids(300)
+    world.order(ids)
+    world.engine.traits.bad, world.engine.outage = set(ids), "image"
+    world.cycle(3)
+    assert read_tracker(world.store()).holding
+    world.engine.outage = None
+    world.cycle(10)
+    assert counts(world.counts()) == [300, 0, 0, 0, 300, 0]

@@ -10,7 +10,9 @@ from hlsvi.tasks.audit.verify import Checks, verify_orders
 from hlsvi.tasks.feeder import feed
 from hlsvi.tasks.monitor import monitor
 from hlsvi.tasks.reporting import status
-from hlsvi.tasks.state import journal
+from hlsvi.tasks.requeue import requeue
+from hlsvi.tasks.state import journal, logs
+from hlsvi.tasks.state.tracker import read_tracker
 from hlsvi.tasks.sweep import sweep
 from tests.support.commands import counts, hlsvi, hlsvi_json
 from tests.support.granules import synthetic
@@ -173,3 +175,17 @@ def test_a_state_folder_moves_with_jobs_queued_and_a_cut_plan_stops_no_run(tmp_p
     assert counts(done) == [4, 0, 0, 4, 0, 0]
     Path("new/order=default/tracker.json").unlink()
     assert "tracker.json" in hlsvi("verify", "--state", "new", code=1).stdout
+
+
+@pytest.mark.parametrize("way", ["cut", "empty"])
+def test_attempts_whose_plan_is_lost_with_the_tracker_are_logged_and_not_repeated(world, way):
+    requeue(world.backfill)
+    running = read_tracker(world.store()).open
+    assert len(running) > 1  # a slice, and retries
+    for plan_id in running:
+        spoil(world.store(), f"plans/{plan_id}.json", way)
+    spoil(world.store(), "tracker.json", "gone")
+    verify(world, repair=True)
+    assert_ends_well(world)
+    ran = {(each, attempt) for root, each, attempt in world.attempts if root.endswith("=default")}
+    assert set(map(logs.parse_key, world.keys("logs/"))) >= ran
