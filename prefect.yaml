@@ -76,6 +76,20 @@ deployments:
         within: 10
         schedule_after: 10
 
+  - name: follow
+    entrypoint: hlsvi.flows.backfill.follow
+    work_pool: *pool
+    tags: *swept
+    schedules:
+      - {slug: hourly, cron: "28 * * * *"}
+
+  - name: pull
+    entrypoint: hlsvi.flows.operator.pull
+    work_pool: *pool
+    tags: *swept
+    schedules:
+      - {slug: hourly, cron: "55 * * * *", active: "{{ settings.active.pull }}"}
+
   - name: responses
     entrypoint: hlsvi.flows.archive.responses
     work_pool: *pool
@@ -113,6 +127,7 @@ deployments:
   - {name: cancel, entrypoint: hlsvi.flows.operator.cancel, work_pool: *pool, tags: *swept}
   - {name: clean, entrypoint: hlsvi.flows.operator.clean, work_pool: *pool, tags: *swept}
   - {name: create-order, entrypoint: hlsvi.flows.orders.create_order, work_pool: *pool, tags: *swept}
+  - {name: add-granules, entrypoint: hlsvi.flows.orders.add_granules, work_pool: *pool, tags: *swept}
   - {name: edit-order, entrypoint: hlsvi.flows.orders.edit_order, work_pool: *pool, tags: *swept}
   - {name: move-order, entrypoint: hlsvi.flows.orders.move_order, work_pool: *pool, tags: *swept}
   - {name: show-orders, entrypoint: hlsvi.flows.orders.show_orders, work_pool: *pool, tags: *swept}

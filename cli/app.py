@@ -9,6 +9,7 @@ import typer
 from hlsvi.cli import (
     archive,
     catalogue,
+    demo,
     operate,
     orders,
     processing,
@@ -44,7 +45,7 @@ def _top(
 
 
 _GROUPS: dict[str, tuple[Callable[..., None], ...]] = {
-    "Make products": (running.demo, catalogue.find, running.run, processing.process),
+    "Make products": (demo.demo, catalogue.find, running.run, processing.process, operate.pull),
     "See how it is going": (
         watching.status,
         watching.report,
@@ -53,7 +54,7 @@ _GROUPS: dict[str, tuple[Callable[..., None], ...]] = {
     ),
     "Steer": (operate.redrive, operate.cancel, operate.verify, operate.clean),
     "Run one step by hand": (
-        *(steps.feed, steps.monitor, steps.requeue, steps.sweep),
+        *(steps.feed, steps.monitor, steps.requeue, steps.sweep, steps.follow),
         *(archive.responses, archive.reconcile, archive.rotate_credentials),
     ),
     "Set up": (setup.serve, setup.deploy, setup.doctor),

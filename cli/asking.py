@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from hlsvi.cli import common as c
-from hlsvi.compute.errors import UsageError
 
 if TYPE_CHECKING:
     from hlsvi.tasks.granules.keys import Keys
@@ -27,7 +26,4 @@ class Asked:
         """Read the lists, or search, and say what came of it."""
         if self.lists:
             return c.read_granules(self.lists, self.skip_invalid).keys
-        found = c.search_catalogue(self.search, settings, self.yes)
-        if not len(found.keys):
-            raise UsageError("the search leaves no granules, so there is nothing to do")
-        return found.keys
+        return c.search_catalogue(self.search, settings, self.yes).keys

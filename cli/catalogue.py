@@ -47,6 +47,7 @@ def search(
     bbox: c.Bbox = None,
     max_cloud: c.MaxCloud = None,
     order: c.OnlyOrder = None,
+    product: c.OnlyProduct = None,
     delivery: Annotated[
         Literal["delivered", "ingested", "rejected"] | None,
         Option(help="Only this delivery state."),
@@ -68,14 +69,13 @@ def search(
     as_json: c.Json = False,
 ) -> None:
     """Find your own products, newest first. Every format can be the list for a new order."""
-    from hlsvi.compute.frame.manifest import FILE_TYPES
     from hlsvi.tasks.granules.area import parse_box
     from hlsvi.tasks.reporting import catalogue
     from hlsvi.tasks.reporting.tables import to_csv
 
     backfill, box = c.open_backfill(state), parse_box(bbox) if bbox else None
     query = catalogue.Query(
-        c.selection(start, end, platforms, tiles), box, max_cloud, order, delivery
+        c.selection(start, end, platforms, tiles), box, max_cloud, order, delivery, product
     )
     found, form = catalogue.search(backfill, query), "json" if as_json else form
     if limit is None and form == "table" and not export and sys.stdout.isatty():
@@ -91,14 +91,13 @@ def search(
             ', "products": [',
             sep="",
         )
-    for number, page in enumerate(catalogue.pages(shown)):
+    for number, page in enumerate(catalogue.pages(backfill, shown)):
         if form == "json":
             print("," * bool(number) + page.write_json()[1:-1])
         elif form == "csv":
             print(to_csv(page, header=not number), end="")
         elif form == "urls":
-            stems = page["manifest"].str.strip_suffix(".json")
-            sys.stdout.writelines(f"{stem}{suffix}\n" for stem in stems for suffix in FILE_TYPES)
+            sys.stdout.writelines(f"{url}\n" for url in catalogue.urls(backfill, page))
         else:
             c.print_table(page.drop("manifest").to_dicts())
     if form == "json":
@@ -115,17 +114,20 @@ def search(
 
 
 def provenance(
-    granule_id: Annotated[str, Argument(metavar="ID", help="A granule's ID, or its product's.")],
+    granule_id: Annotated[
+        str, Argument(metavar="ID", help="A granule's or a month's ID, or its product's.")
+    ],
     state: c.State = None,
     order: c.OnlyOrder = None,
+    product: c.OnlyProduct = None,
     prov: Annotated[bool, Option("--prov", help="Print W3C PROV-JSON.")] = False,
     as_json: c.Json = False,
 ) -> None:
     """Say what a product was made from, by what, and when."""
-    from hlsvi.compute.granule import Granule
+    from hlsvi.compute.units import typed_unit
     from hlsvi.tasks.reporting import provenance as origins
 
-    facts = origins.provenance(c.open_backfill(state), Granule.typed(granule_id).id, order)
+    facts = origins.provenance(c.open_backfill(state), typed_unit(granule_id).id, order, product)
     if prov or as_json:
         c.print_json(origins.as_prov_json(facts) if prov else facts)
         return

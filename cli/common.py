@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 INTERRUPTED = 130
 DEFAULT_STATE = "hlsvi-state"  # `run` makes it, and the other commands then find it
+_USUALLY = {"product": "vi", "skipped": 0}  # a column that has nothing else is not shown
 _LISTS_HELP = "Granule IDs, files of them in any common form, source directories, or - for stdin."
 _OR_SEARCH = " With none, NASA's catalogue is searched."
 
@@ -47,6 +48,34 @@ Overviews = Annotated[
 Compression = Annotated[
     Literal["fast", "small"] | None,
     Option(help="small: a few percent fewer bytes, for about twice the CPU.", show_default="fast"),
+]
+Product = Annotated[
+    str | None,
+    Option(metavar="NAME", help="vi, composite, or a class in hlsvi.toml.", show_default="vi"),
+]
+OnlyProduct = Annotated[str | None, Option("--product", metavar="NAME", help="Only this class.")]
+Indices = Annotated[
+    list[str] | None,
+    Option("--index", metavar="NDVI,EVI", help="Only these layers of vi; not for the archive."),
+]
+KeepWork = Annotated[
+    str | None, Option(metavar="LOC", help="Keep the work directory of a failed command here.")
+]
+Follow = Annotated[bool | None, Option(help="Keep adding what newly matches.")]
+FollowIn = Annotated[
+    str | None,
+    Option(
+        metavar="catalogue|inputs|LOC",
+        help="Follow this: NASA's catalogue, the input class's products, or a source.",
+        show_default="where the granules came from",
+    ),
+]
+RemakeRevised = Annotated[
+    bool | None, Option(help="When following, make a product again if its granule is revised.")
+]
+SettleDays = Annotated[
+    float | None,
+    Option(min=0, help="When following, make a month this long after its end.", show_default="5"),
 ]
 EngineName = Annotated[
     str | None, Option("--engine", metavar="local|batch", help="What runs the jobs.")
@@ -110,7 +139,8 @@ def selection(
     platforms: list[str] | None = None,
     tiles: list[str] | None = None,
 ) -> "Selection":
-    from hlsvi.tasks.granules.selection import Selection, parse_tiles, split_words
+    from hlsvi.tasks.granules.selection import Selection, parse_tiles
+    from hlsvi.tasks.granules.text import split_words
 
     return Selection(
         parse_date(start) if start else None,
@@ -118,6 +148,15 @@ def selection(
         split_words(platforms or []),
         parse_tiles(tiles or []),
     )
+
+
+def following(follow: bool | None, follow_in: str | None) -> dict[str, Any]:
+    """The term that the two options give, if either is given."""
+    from hlsvi.tasks.orders.watching import AS_IT_FITS
+
+    if follow is False:
+        return {"follow": None}
+    return {"follow": follow_in or AS_IT_FITS} if follow or follow_in else {}
 
 
 def read_granules(
@@ -201,6 +240,9 @@ def print_table(rows: Iterable[Mapping[str, Any]]) -> None:
     """Plain columns, never cut or wrapped, so that an ID can be copied or piped on."""
     rows = list(rows)
     names = list(dict.fromkeys(name for row in rows for name in row))
+    for name, usual in _USUALLY.items():
+        if name in names and all(row.get(name) in (None, usual) for row in rows):
+            names.remove(name)
     lines = [
         [name.replace("_", " ") for name in names],
         *([cell(row.get(n)) for n in names] for row in rows),

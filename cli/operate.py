@@ -1,9 +1,9 @@
-"""redrive, cancel, verify and clean."""
+"""redrive, cancel, verify, clean and pull."""
 
 from typing import Annotated
 
 import typer
-from typer import Option
+from typer import Argument, Option
 
 from hlsvi.cli import common as c
 from hlsvi.compute.errors import UsageError
@@ -126,3 +126,26 @@ def verify(
             f"Repairs made or queued: {verdict.repaired:,}."
         )
     raise typer.Exit(int(bool(faults)))
+
+
+def pull(
+    location: Annotated[
+        str | None,
+        Argument(metavar="[LOC]", help="Where to copy them.", show_default="the pull_to setting"),
+    ] = None,
+    state: c.State = None,
+    order: c.OnlyOrder = None,
+    start: c.Start = None,
+    end: c.End = None,
+    tiles: c.Tiles = None,
+    as_json: c.Json = False,
+) -> None:
+    """Copy the products that a location lacks from the output. Run it again to resume."""
+    from hlsvi.tasks import pull as pulling
+
+    backfill = c.open_existing(state)
+    if not (location := location or backfill.settings.pull_to):
+        raise UsageError("say where the products go: hlsvi pull LOC")
+    done = pulling.pull(backfill, location, order, c.selection(start, end, None, tiles))
+    faults = done[pulling.DAMAGED] + done[pulling.GONE]
+    c.print_done(backfill, {"copied": 0, "already there": 0, **done}, as_json, faults)

@@ -1,5 +1,6 @@
 """hlsvi order ..."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -9,6 +10,7 @@ from typer import Argument, Option
 
 from hlsvi.cli import common as c
 from hlsvi.cli.asking import Asked
+from hlsvi.cli.watching import inputs_lines
 from hlsvi.tasks.granules.text import byte_size, parse_date, parse_time
 
 if TYPE_CHECKING:
@@ -21,6 +23,12 @@ Command = Callable[..., None]
 _TERMS = {
     "source": c.Source,
     "output": c.Output,
+    "product": c.Product,
+    "indices": c.Indices,
+    "follow": c.Follow,
+    "follow_in": c.FollowIn,
+    "remake_revised": c.RemakeRevised,
+    "settle_days": c.SettleDays,
     "thumbnail_source": c.Thumbnails,
     "overviews": c.Overviews,
     "compression": c.Compression,
@@ -71,7 +79,8 @@ def _chosen(terms: dict[str, Any]) -> dict[str, Any]:
         "earliest_start": parse_time,
         "processor": str,
     }
-    given = {name: value for name, value in terms.items() if value is not None}
+    following = c.following(terms.pop("follow"), terms.pop("follow_in"))
+    given = {name: value for name, value in terms.items() if value is not None} | following
     return given | {
         name: parse(given[name]) if given[name] else None
         for name, parse in parsers.items()
@@ -91,14 +100,17 @@ def _print(backfill: "Backfill", name: str, as_json: bool, *, whole: bool = Fals
         return
     c.print_table([status.order_line(described)])
     if (estimate := order.estimate) and (whole or order.state == "planned"):
+        units = "months" if order.product.is_monthly else "granules"
         c.say(
-            f"Planned: {estimate.granules:,} granules, about {estimate.core_hours:,.2f} core-hours "
+            f"Planned: {estimate.granules:,} {units}, about {estimate.core_hours:,.2f} core-hours "
             f"and {byte_size(estimate.bytes)}, "
             f"finishing {estimate.finish or 'never at this rate'}.\n"
             f"Left out: {estimate.not_selected:,} not selected, "
             f"{estimate.already_produced:,} already produced, "
             f"{estimate.in_other_orders:,} in other orders."
         )
+        for line in inputs_lines(order):
+            c.say(line)
         if estimate.dollars:
             c.say(
                 "On AWS, at the prices in the settings: ${compute:,.2f} for compute, "
@@ -131,23 +143,45 @@ def create(
     """Make a draft order from lists of granules, or from a search of NASA's catalogue."""
     from hlsvi.tasks.granules.search import Search
     from hlsvi.tasks.orders import drafts, lifecycle, places
+    from hlsvi.tasks.orders.requests import Request
 
-    backfill, given = c.open_backfill(state), _chosen(terms)
-    given["source"] = given.get("source") or backfill.settings.source_for(lists or [])
-    chosen = drafts.terms_from(backfill.settings, given)
-    places.check_changed(backfill, chosen)
+    backfill, search_in = (
+        c.open_backfill(state),
+        functools.partial(
+            Search.of, bbox=bbox, area=area, max_cloud=max_cloud, unpublished=unpublished
+        ),
+    )
+    request = Request.of(backfill.settings, _chosen(terms), lists or [], search_in)
+    places.check_changed(backfill, request.terms)
     drafts.check_free(backfill, name)
-    search = Search.of(chosen.selection, bbox, area, max_cloud, unpublished)
-    granules = Asked(lists or [], search, yes, skip_invalid).granules(backfill.settings)
-    by = lifecycle.operator()
-    drafts.create(backfill, name, granules, chosen, by, None if lists else search)
+    asked = Asked(lists or [], request.search, yes, skip_invalid)
+    granules = request.granules(backfill, functools.partial(asked.granules, backfill.settings))
+    drafts.create(
+        backfill, name, granules, request.terms, lifecycle.operator(), request.kept_search
+    )
     _print(backfill, name, as_json)
+
+
+@app.command()
+def add(
+    name: Name,
+    lists: c.Lists,
+    state: c.State = None,
+    skip_invalid: c.SkipInvalid = False,
+    as_json: c.Json = False,
+) -> None:
+    """Add granules to an order. One that has ended goes on with them."""
+    from hlsvi.tasks.orders import steering
+
+    backfill = c.open_existing(state)
+    added = steering.add(backfill, name, c.read_granules(lists, skip_invalid).keys)
+    c.print_done(backfill, vars(added), as_json)
 
 
 @app.command()
 @_takes_terms
 def edit(name: Name, state: c.State = None, as_json: c.Json = False, **terms: Any) -> None:
-    """Change an order's terms. Once released, only priority, start, processor and wait can."""
+    """Change an order's terms. Once released: priority, start, processor, wait and following."""
     from hlsvi.tasks.orders import lifecycle
 
     backfill = c.open_backfill(state)

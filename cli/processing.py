@@ -1,5 +1,6 @@
 """process and inventory build."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -15,7 +16,9 @@ from hlsvi.compute.storage.urls import is_url
 
 if TYPE_CHECKING:
     from hlsvi.compute.frame.plan import Item, Receipt
+    from hlsvi.compute.products import ProductClass
     from hlsvi.compute.recipe import Recipe
+    from hlsvi.tasks.settings import Settings
 
 inventory = typer.Typer(no_args_is_help=True, help="Turn lists of granules into an inventory.")
 
@@ -32,6 +35,9 @@ def process(
     unpublished: c.Unpublished = False,
     source: c.Source = None,
     output: c.Output = None,
+    product: c.Product = None,
+    indices: c.Indices = None,
+    keep_work: c.KeepWork = None,
     thumbnail_source: c.Thumbnails = None,
     overviews: c.Overviews = None,
     compression: c.Compression = None,
@@ -46,6 +52,7 @@ def process(
 ) -> None:
     """Make products here and now, with no order, logs or Prefect."""
     from hlsvi.compute.documents import timestamp, utc_now
+    from hlsvi.compute.frame.commands import check_can_run_here
     from hlsvi.compute.frame.plan import Item
     from hlsvi.tasks.granules.origins import check_can_start
     from hlsvi.tasks.settings import load_settings
@@ -56,27 +63,60 @@ def process(
         thumbnail_source=thumbnail_source,
         overviews=overviews,
         compression=compression,
+        keep_work=keep_work,
     )
-    recipe = settings.recipe(settings.source_for(lists or []), settings.need("output"))
-    check_can_start(recipe)
+    made = settings.product(product, indices or [])
+    recipe = settings.recipe(settings.source_for(lists or [], made), settings.need("output"), made)
+    if not made.inputs:  # or it may need no source, and the first granule that does will tell
+        check_can_start(recipe)
+    check_can_run_here(made)
     check_writable(recipe.output)
-
     selects = any((tiles, bbox, area, start, end, platforms, unpublished, max_cloud is not None))
-    if selects or not (ids := _bare_ids(lists or [])):
-        from hlsvi.tasks.granules import keys
+    units: Mapping[str, tuple[str, ...]] = dict.fromkeys(_bare_ids(lists or []), ())
+    if selects or made.is_monthly or not units:
         from hlsvi.tasks.granules.search import Search
 
-        chosen = c.selection(start, end, platforms, tiles)
-        asked = Asked(lists or [], Search.of(chosen, bbox, area, max_cloud, unpublished), yes)
-        ids = keys.decode(chosen.of_some(asked.granules(settings))[::-1]).to_list()
+        search = Search.of(
+            c.selection(start, end, platforms, tiles), bbox, area, max_cloud, unpublished
+        )
+        units = _units(Asked(lists or [], search, yes), recipe, settings)
 
     now = timestamp(utc_now()) if reprocess else None
-    receipts = _make([Item(each, replace_before=now) for each in ids], recipe, threads, as_json)
+    items = [Item(each, 0, now, granules) for each, granules in units.items()]
+    receipts = _make(items, recipe, threads, as_json)
     failed = sum(bool(receipt.error) for receipt in receipts)
     if as_json:
-        counts = {"succeeded": len(receipts) - failed, "failed": failed}
+        skipped = sum(bool(receipt.skipped) for receipt in receipts)
+        counts = {
+            "succeeded": len(receipts) - failed - skipped,
+            "failed": failed,
+            "skipped": skipped,
+        }
         c.print_json(counts | {"receipts": list(map(vars, receipts))})
-    raise typer.Exit(c.INTERRUPTED if len(receipts) < len(ids) else min(failed, 1))
+    raise typer.Exit(c.INTERRUPTED if len(receipts) < len(items) else min(failed, 1))
+
+
+def _units(asked: Asked, recipe: "Recipe", settings: "Settings") -> dict[str, tuple[str, ...]]:
+    """Newest first, each with its granules if it is a month."""
+    from hlsvi.compute.documents import utc_now
+    from hlsvi.tasks.granules import keys, months
+    from hlsvi.tasks.orders import drafts, requests
+
+    selection, is_monthly = asked.search.selection, recipe.product.is_monthly
+    requests.warn_of_filters(recipe.product, asked.search)
+    found = months.named_by(selection, utc_now().date()) if is_monthly else keys.encode([])
+    if asked.lists or not (is_monthly and asked.search.names_its_months):
+        listed = asked.granules(settings)
+        if not len(listed):
+            raise UsageError("the search leaves no granules, so there is nothing to do")
+        drafts.check_fit(recipe.product, listed)
+        found = keys.joined(
+            found, selection.of(listed) if len(found) else selection.of_some(listed)
+        )
+    if not is_monthly:
+        return dict.fromkeys(keys.decode(found[::-1]), ())
+    found = months.completed(found, recipe, settings.cmr_url)
+    return months.members(found, keys.distinct(keys.months(found))[::-1])
 
 
 def _bare_ids(lists: list[str]) -> list[str]:
@@ -90,29 +130,37 @@ def _bare_ids(lists: list[str]) -> list[str]:
 def _make(
     items: list["Item"], recipe: "Recipe", threads: int | None, quietly: bool
 ) -> list["Receipt"]:
-    from hlsvi.compute.frame.pipeline import available_cpus, make_products, stop_on_signals
+    """Returns the receipts of the class that was asked for, and not of its inputs."""
+    from hlsvi.compute.frame.pipeline import available_cpus, stop_on_signals
+    from hlsvi.compute.frame.process import process as make_chain
 
     receipts: list[Receipt] = []
+    refusals: list[str | None] = []
     stop = stop_on_signals()
 
-    def report(receipt: "Receipt") -> None:
-        receipts.append(receipt)
-        manifest = f"{recipe.output}/{Granule.parse(receipt.granule_id).manifest_key}"
+    def report(product: "ProductClass", receipt: "Receipt") -> None:
+        if product == recipe.product:
+            receipts.append(receipt)
+        unit = receipt.granule_id + f" ({product})" * bool(recipe.product.inputs)
         if receipt.error_kind == "login":
+            refusals.append(receipt.error)
             stop.set()
         elif receipt.error:
-            c.note(f"{receipt.granule_id} failed: {receipt.error}")
+            c.note(f"{unit} failed: {receipt.error}")
+        elif receipt.skipped:
+            c.note(f"{unit} is skipped: {receipt.skipped}")
         elif not quietly:
             if receipt.derived:
-                c.note(f"{receipt.granule_id}: derived its {' and '.join(receipt.derived)}")
+                c.note(f"{unit}: derived its {' and '.join(receipt.derived)}")
+            manifest = f"{recipe.output}/{product.address(receipt.granule_id).manifest_key}"
             c.say(manifest + (" (already there)" if receipt.adopted else ""))
 
     with download_meter(is_url(recipe.source)) as count:
-        threads = threads or available_cpus()
-        make_products(items, recipe, threads=threads, stop=stop, report=report, count_bytes=count)
-    for receipt in receipts:
-        if receipt.error_kind == "login":
-            raise LoginRefused(receipt.error)
+        make_chain(
+            items, recipe, stop, report, threads=threads or available_cpus(), count_bytes=count
+        )
+    if refusals:
+        raise LoginRefused(refusals[0])
     return receipts
 
 

@@ -21,7 +21,7 @@ def _downloaded(count: int, since: float) -> str:
 
 
 def _words(counts: Mapping[str, Any], why: str | None) -> str:
-    names = ("succeeded", "active", "pending", "failed", "cancelled")
+    names = ("succeeded", "active", "pending", "failed", "cancelled", "skipped")
     said = ", ".join(
         f"{counts[name]:,} {name}" for name in names if counts[name] or name == names[0]
     )

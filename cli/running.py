@@ -1,25 +1,23 @@
-"""run and demo."""
+"""run."""
 
+import functools
 import hashlib
 import shlex
-import shutil
 import signal
-import sys
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
-from typer import Argument, Option
+from typer import Option
 
 from hlsvi.cli import common as c
 from hlsvi.cli.asking import Asked
 from hlsvi.cli.progress import progress_bar
-from hlsvi.cli.watching import print_failures, print_overall
+from hlsvi.cli.watching import inputs_lines, print_overall
 from hlsvi.compute.errors import UsageError
-from hlsvi.compute.granule import Granule
 from hlsvi.compute.storage import check_writable, is_inside, normalise
 
 if TYPE_CHECKING:
+    from hlsvi.tasks.orders.requests import Request
     from hlsvi.tasks.state.backfill import Backfill
     from hlsvi.tasks.state.order import Order
 
@@ -36,6 +34,13 @@ def run(
     unpublished: c.Unpublished = False,
     source: c.Source = None,
     output: c.Output = None,
+    product: c.Product = None,
+    indices: c.Indices = None,
+    follow: c.Follow = None,
+    follow_in: c.FollowIn = None,
+    remake_revised: c.RemakeRevised = None,
+    settle_days: c.SettleDays = None,
+    keep_work: c.KeepWork = None,
     state: Annotated[
         str | None,
         Option(metavar="LOC", help="Where the run is recorded.", show_default=c.DEFAULT_STATE),
@@ -63,8 +68,9 @@ def run(
     yes: c.Yes = False,
     as_json: c.Json = False,
 ) -> None:
-    """Make the products of a search, or of a list, to the end. Run it again to resume."""
+    """Make the products of a search, or of a list, to the end. Run it again to resume or add."""
     from hlsvi.tasks.granules.search import Search
+    from hlsvi.tasks.orders.requests import Request
 
     search = Search.of(
         c.selection(start, end, platforms, tiles), bbox, area, max_cloud, unpublished
@@ -73,17 +79,24 @@ def run(
     flags: dict[str, Any] = {"source": source, "output": output, "overviews": overviews}
     flags |= {"thumbnail_source": thumbnail_source, "engine": engine, "workers": workers}
     flags |= {"granules_per_job": granules_per_job, "slice_size": slice_size}
-    backfill, chose_state = _open(
-        state, flags | {"daily_cap": daily_cap, "compression": compression}
+    flags |= {"daily_cap": daily_cap, "compression": compression, "keep_work": keep_work}
+    backfill, chose_state = _open(state, flags)
+    terms = {"product": product, "indices": indices} | c.following(follow, follow_in)
+    terms |= {"remake_revised": remake_revised, "settle_days": settle_days}
+    # What was asked for must be made, even if another order means to make it some day.
+    chosen = {name: value for name, value in terms.items() if value is not None} | {"overlap": True}
+    request = Request.of(
+        backfill.settings, chosen | vars(search.selection), asked.lists, lambda _: search
     )
-
     # In a state of the user's choosing, another list under the same name is taken for a mistake.
-    started = _start(backfill, order or ("default" if lists and chose_state else None), asked)
-    if not chose_state:
+    started = _start(backfill, order, request, asked, by_list=not (lists and chose_state))
+    if not chose_state or (not order and started.name != "default"):
         c.note(f"This is order {started.name} in {backfill.state.location}.")
     if started.estimate and started.estimate.already_produced:
         c.note(f"Left out: {started.estimate.already_produced:,} already produced")
-    ended = _run_to_end(backfill, started.name)
+    for line in inputs_lines(started):
+        c.note(line)
+    ended = run_to_end(backfill, started.name, stay=bool(request.terms.follow))
     counts = print_overall(backfill, ended.name, as_json)
     is_whole = _advise(backfill, ended)
     raise typer.Exit(int(bool(counts["failed"] or counts["pending"] or not is_whole)))
@@ -108,48 +121,83 @@ def _open(state: str | None, flags: dict[str, Any]) -> tuple["Backfill", bool]:
     return Backfill(load_settings(state=default, **flags)), False
 
 
-def _start(backfill: "Backfill", name: str | None, asked: Asked) -> "Order":
+def _start(
+    backfill: "Backfill", name: str | None, request: "Request", asked: Asked, *, by_list: bool
+) -> "Order":
     """Release a new order, or the one that an earlier run of the same command made."""
+    from hlsvi.compute.frame.commands import check_can_run_here
     from hlsvi.tasks.granules import inventory, keys, origins
-    from hlsvi.tasks.orders import drafts, lifecycle, starting
+    from hlsvi.tasks.orders import lifecycle, starting
     from hlsvi.tasks.state.order import REQUESTED, find_order
 
-    settings, search = backfill.settings, None if asked.lists else asked.search
-    # What was asked for must be made, even if another order means to make it some day.
-    chosen = {"overlap": True, "source": settings.source_for(asked.lists)}
-    terms = drafts.terms_from(settings, chosen | vars(asked.search.selection))
-    origins.check_can_start(terms.recipe(settings))
+    settings, terms, product, search = (
+        backfill.settings,
+        request.terms,
+        request.product,
+        request.kept_search,
+    )
+    recipe, find = terms.recipe(settings, product), functools.partial(asked.granules, settings)
+    if not product.inputs:
+        origins.check_can_start(recipe)
+    if not backfill.engine.runs_images:
+        check_can_run_here(product)
     for location in (terms.output, settings.need("state")):
         check_writable(location)
 
-    granules = None if search else asked.granules(settings)
-    if name is None:
-        name = starting.name_for(backfill, terms, asked.search if granules is None else granules)
+    granules = None if search else request.granules(backfill, find)
+    what = request.search if granules is None else granules
+    name = name or starting.name_for(backfill, terms, product, what, by_list=by_list)
     if earlier := find_order(backfill, name):
-        given = {"overviews", "compression", "thumbnail_source"} & settings.model_fields_set
-        given |= {term for term, value in vars(asked.search.selection).items() if value}
-        starting.check_same(backfill, earlier, terms, given)
+        _go_on_with(backfill, earlier, request)
     if search and earlier and earlier.search == search:  # the catalogue may have changed since
-        c.note(
-            f"Going on with order {name}, as searched on {earlier.history[0].at:%Y-%m-%d}. "
-            "To search afresh, give --order a new name."
-        )
-        granules = inventory.read_keys(backfill.store_of(name), REQUESTED)
+        if not terms.follow:
+            c.note(
+                f"Going on with order {name}, as searched on {earlier.history[0].at:%Y-%m-%d}. "
+                "To search afresh, give --order a new name."
+            )
+        granules = keys.joined(inventory.read_keys(backfill.store_of(name), REQUESTED))
     if granules is None:
-        granules = asked.granules(settings)
+        granules = request.granules(backfill, find)
+    if not product.inputs:
+        origins.check_login(recipe, terms.selection.of(granules))
+    by = lifecycle.operator()
+    planned = starting.prepare(backfill, name, granules, terms, by, "planned", search)
+    if planned.estimate and planned.estimate.inputs and planned.estimate.inputs[-1].ordered:
+        origins.check_can_start(recipe)
+        origins.check_login(recipe, terms.selection.of(granules))
+    return starting.take_to(backfill, name, "released", by)
 
-    newest = Granule.parse(keys.decode(terms.selection.of_some(granules)[-1:])[0])
-    origins.check_login(terms.recipe(settings), newest)
-    return starting.prepare(backfill, name, granules, terms, lifecycle.operator(), search=search)
+
+def _go_on_with(backfill: "Backfill", earlier: "Order", request: "Request") -> None:
+    from hlsvi.tasks.orders import lifecycle, starting
+
+    terms = request.terms
+    given = {"overviews", "compression", "thumbnail_source"} & backfill.settings.model_fields_set
+    given |= {term for term, value in vars(terms.selection).items() if value}
+    starting.check_same(backfill, earlier, terms, given)
+    if earlier.estimate and earlier.product != request.product:
+        c.note(
+            f"Order {earlier.name} keeps {earlier.product} as it was defined when the order was "
+            "planned. For the new definition, give the class a new version."
+        )
+    following = terms.model_dump(
+        include={"follow", "remake_revised", "settle_days"}, exclude_unset=True
+    )
+    if (
+        earlier.estimate
+        and earlier.takes_work
+        and following != earlier.terms.model_dump(include=set(following))
+    ):
+        lifecycle.edit(backfill, earlier.name, following, lifecycle.operator())
 
 
-def _run_to_end(backfill: "Backfill", name: str) -> "Order":
-    from hlsvi.tasks.run import run_to_end
+def run_to_end(backfill: "Backfill", name: str, *, stay: bool = False) -> "Order":
+    from hlsvi.tasks import run as running
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with progress_bar() as show:
-            return run_to_end(backfill, name, show)
+            return running.run_to_end(backfill, name, show, stay=stay)
     except KeyboardInterrupt:
         c.note("Stopped. Run the same command again to go on.")
         raise typer.Exit(c.INTERRUPTED) from None
@@ -158,6 +206,7 @@ def _run_to_end(backfill: "Backfill", name: str) -> "Order":
 def _advise(backfill: "Backfill", order: "Order") -> bool:
     """Say what is left to do. False if products that the order counts are not in the output."""
     from hlsvi.tasks.orders.planning import gone_from_output
+    from hlsvi.tasks.state.order import chain_of
 
     name, at = order.name, "--state " + shlex.quote(backfill.state.location)
     advice = {
@@ -165,6 +214,12 @@ def _advise(backfill: "Backfill", order: "Order") -> bool:
         f"To try again: hlsvi order retry {name} {at}, and then this command",
         "suspended": f"To go on: hlsvi order resume {name} {at}, and then this command",
     }
+    for supplier in chain_of(backfill, order)[1:]:
+        if supplier.state == "suspended" and order.state != "suspended":
+            c.note(
+                f"Order {supplier.name}, which makes its inputs, is suspended.\n"
+                f"To go on: hlsvi order resume {supplier.name} {at}, and then this command"
+            )
     if order.state != "completed":
         c.note(f"Order {name} is {order.state}.\n{advice.get(order.state, '')}".strip())
     if order.state not in ("completed", "failed"):
@@ -182,51 +237,3 @@ def _advise(backfill: "Backfill", order: "Order") -> bool:
             f"To make them again: hlsvi verify --repair {at}, and then this command"
         )
     return not (gone or partial)
-
-
-def demo(
-    folder: Annotated[Path, Argument(metavar="[DIR]", help="Where to put everything.")] = Path(
-        "hlsvi-demo"
-    ),
-    as_json: c.Json = False,
-) -> None:
-    """Backfill a few dozen small synthetic granules on this machine."""
-    from hlsvi.deployments import demo as stage
-    from hlsvi.tasks.orders import drafts, lifecycle, starting
-    from hlsvi.tasks.reporting.report import write_report
-    from hlsvi.tasks.settings import Settings
-    from hlsvi.tasks.state.backfill import Backfill
-
-    c.note(
-        f"Making {len(stage.GRANULES)} synthetic granules, one with a damaged band. "
-        "One job will be interrupted."
-    )
-    listing = stage.prepare(folder)
-    # Built outright, so that the settings of a real backfill cannot leak into the demo.
-    settings = Settings(
-        source=str(folder / "synthetic-source"),
-        output=str(folder / "products"),
-        state=str(folder / "state"),
-        granules_per_job=4,
-        backoff_seconds=1,
-    )
-    backfill, state = Backfill(settings), settings.need("state")
-    with stage.interrupting_one_job(state):
-        granules = c.read_granules([str(listing)]).keys
-        terms = drafts.terms_from(settings, {})
-        starting.prepare(backfill, "default", granules, terms, lifecycle.operator())
-        _run_to_end(backfill, "default")
-    figures, files = write_report(backfill, None, str(folder / "report"))
-    print_overall(backfill, None, as_json)
-    if not as_json:
-        retried = figures.failed_attempts.get("transient", 0)
-        c.say(f"\n{retried} granules of the interrupted job were retried. The failure queue:")
-        print_failures(backfill, None, False)
-        c.say(
-            f"\nProducts  {settings.output}\nLogs      {state}/order=default/logs"
-            f"\nReport    {files[0]}"
-        )
-        on_path = shutil.which("hlsvi") == sys.argv[0] or not sys.argv[0].endswith("/hlsvi")
-        program = "hlsvi" if on_path else sys.argv[0]
-        command = shlex.join([program, "serve", "--state", str(folder / "state")])
-        c.say(f"\nTo see this backfill in the Prefect UI:\n  {command}")

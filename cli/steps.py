@@ -1,4 +1,4 @@
-"""feed, monitor, requeue and sweep: one run of a flow's step, without Prefect."""
+"""feed, monitor, requeue, sweep and follow: one run of a flow's step, without Prefect."""
 
 from typing import Annotated
 
@@ -50,3 +50,11 @@ def sweep(state: c.State = None, engine: c.EngineName = None, as_json: c.Json = 
 
     backfill = c.open_existing(state, engine=engine)
     c.print_done(backfill, settle(backfill), as_json)
+
+
+def follow(state: c.State = None, order: c.OnlyOrder = None, as_json: c.Json = False) -> None:
+    """Add what is new to the orders that follow."""
+    from hlsvi.tasks.follow import follow as look
+
+    backfill = c.open_existing(state)
+    c.print_done(backfill, look(backfill, order), as_json)

@@ -12,20 +12,35 @@ from hlsvi.compute.errors import UsageError
 
 if TYPE_CHECKING:
     from hlsvi.tasks.state.backfill import Backfill
+    from hlsvi.tasks.state.order import Order
+
+
+_REASONS_SHOWN = 5
+
+
+def inputs_lines(order: "Order") -> list[str]:
+    """What planning found of each class further up its chain."""
+    return [
+        f"Inputs of {each.product}: {each.exist:,} exist, {each.ordered:,} ordered as {each.order}"
+        + (f", {each.in_other_orders:,} in other orders." if each.in_other_orders else ".")
+        for each in (order.estimate.inputs if order.estimate else ())
+    ]
 
 
 def print_overall(backfill: "Backfill", order: str | None, as_json: bool) -> dict[str, Any]:
-    from hlsvi.tasks.reporting.status import KEYS, overall
+    from hlsvi.tasks.orders.revisions import REVISED
+    from hlsvi.tasks.reporting.status import KEYS, overall, skips
 
     found = overall(backfill, order)
     if as_json:
         c.print_json(found)
         return found
     rows = [
-        {"order": o["name"], "state": o["state"]} | {key: o[key] for key in KEYS}
+        {"order": o["name"], "product": o["product"], "state": o["state"]}
+        | {key: o[key] for key in KEYS}
         for o in found["orders"]
     ]
-    if len(rows) != 1:
+    if len(rows) != 1 and not order:
         rows.append({"order": "all", "state": ""} | {key: found[key] for key in KEYS})
     c.print_table(rows)
     if found["retrying"] or found["awaiting_inputs"]:
@@ -38,6 +53,8 @@ def print_overall(backfill: "Backfill", order: str | None, as_json: bool) -> dic
             "At the archive: "
             + ", ".join(f"{n:,} {name}" for name, n in found["deliveries"].items())
         )
+    for skip in skips(backfill, order)[:_REASONS_SHOWN] if found["skipped"] else ():
+        c.say(f"Skipped, {skip['units']:,}: {c.cell(skip['reason'])}")
     if found["unplanned"]:
         c.say(f"Not planned yet, and so not counted: {c.cell(found['unplanned'])}.")
     if found["finish"] and found["succeeded"] and not any(o["outage"] for o in found["orders"]):
@@ -47,17 +64,26 @@ def print_overall(backfill: "Backfill", order: str | None, as_json: bool) -> dic
     for each in found["orders"]:
         if each["outage"]:
             c.say(f"Order {each['name']} is {each['outage']}")
+        if each["follows"]:
+            c.say(f"Order {each['name']} follows: {each['follows']}.")
+        if each["revised"]:
+            listed = backfill.store_of(each["name"]).uri(REVISED)
+            c.say(
+                f"Revised since their products were made: {each['revised']:,}, listed in {listed}"
+            )
         if each["breaker"]:
             c.say(f"The circuit breaker suspended {each['name']}: {each['breaker']}.")
     return found
 
 
 def print_failures(backfill: "Backfill", order: str | None, as_json: bool) -> None:
-    from hlsvi.tasks.reporting.status import failures, overall
+    from hlsvi.tasks.reporting.status import failures, overall, skips
 
     groups = failures(backfill, order)
     if as_json:
-        c.print_json(overall(backfill, order) | {"failures": groups})
+        c.print_json(
+            overall(backfill, order) | {"failures": groups, "skips": skips(backfill, order)}
+        )
         return
     for group in groups:
         c.say(f"{group['granules']:>7,}  {group['failure_class']}: {c.cell(group['cause'])}")
@@ -69,6 +95,10 @@ def print_failures(backfill: "Backfill", order: str | None, as_json: bool) -> No
 
 def _print_granule(found: dict[str, Any]) -> None:
     c.say(f"{found['granule_id']} in order {found['order']}: {found['state']}")
+    if found["reason"] and not any(
+        each["message"] == found["reason"] for each in found["attempts"]
+    ):
+        c.say(f"  {c.cell(found['reason'])}")
     if found["manifest"]:
         c.say(f"  {found['delivery'] or 'manifest'}: {found['manifest']}")
     for attempt in found["attempts"]:
@@ -95,7 +125,7 @@ def status(
     as_json: c.Json = False,
 ) -> None:
     """Say how far the backfill is."""
-    from hlsvi.compute.granule import Granule
+    from hlsvi.compute.units import typed_unit
     from hlsvi.tasks.reporting.status import of_granule, overall
 
     backfill = c.open_backfill(state)
@@ -112,9 +142,9 @@ def status(
     elif not granule_id:
         print_overall(backfill, order, as_json)
     elif as_json:
-        c.print_json(of_granule(backfill, Granule.typed(granule_id).id, order))
+        c.print_json(of_granule(backfill, typed_unit(granule_id).id, order))
     else:
-        found = of_granule(backfill, Granule.typed(granule_id).id, order)
+        found = of_granule(backfill, typed_unit(granule_id).id, order)
         for each in (found, *found["other_orders"]):
             _print_granule(each)
 

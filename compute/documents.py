@@ -7,8 +7,8 @@ from typing import Any
 
 from hlsvi.compute.errors import FormatError, NewerFormat
 
-# The newest that is read. Format 2 changed the tracker and the order; all else is still format 1.
-FORMAT_VERSION = 2
+# The newest that is read. Trackers, orders and the plans of new classes have it; the rest have 1.
+FORMAT_VERSION = 3
 
 
 def check_version(version: object, name: str) -> None:

@@ -55,6 +55,18 @@ class BrokenProduct(HlsviError):
     """A manifest is in the output, but its files are not as it lists them."""
 
 
+class CommandFailed(HlsviError):
+    """A class's command has failed. `kind` is a receipt's, and `printed` the end of its output."""
+
+    def __init__(self, message: str, kind: str = "permanent", printed: str = "") -> None:
+        super().__init__(message)
+        self.kind, self.printed = kind, printed
+
+
+class Skipped(HlsviError):
+    """The unit is to have no product, for this reason. That is an outcome, and no failure."""
+
+
 class Interrupted(HlsviError):
     """The process was asked to stop."""
 

@@ -77,11 +77,3 @@ class Granule:
     @property
     def archive_folder(self) -> str:
         return f"HLS{self.platform}.020/{self.id}/"
-
-    @property
-    def product_folder(self) -> str:
-        return f"{self.platform}_VI/data/{self.id[15:22]}/{self.vi_id}/"
-
-    @property
-    def manifest_key(self) -> str:
-        return f"{self.product_folder}{self.vi_id}.json"

@@ -29,7 +29,11 @@ ARCHIVE = "s3://lp-prod-protected"
 
 
 def _log(receipt: Receipt) -> None:
-    said = receipt.traceback or ("already delivered" if receipt.adopted else "delivered")
+    said = (
+        receipt.traceback
+        or receipt.skipped
+        or ("already delivered" if receipt.adopted else "delivered")
+    )
     print(f"{receipt.granule_id} attempt {receipt.attempt}: {said}", flush=True)
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from hlsvi.compute.products import VI, ProductClass
 from hlsvi.compute.storage.urls import EARTHDATA_LOGIN, LP_DAAC
 
 
@@ -14,6 +15,7 @@ class Recipe:
     thumbnail_source: str | None = None
     earthdata_secret: str | None = None
     overviews: bool = True
+    product: ProductClass = VI
 
     # The rest are options, which a plan keeps apart; see plan.py.
     earthdata_url: str = f"{LP_DAAC}/s3credentials"
@@ -26,4 +28,6 @@ class Recipe:
     check_inputs: bool | None = None  # against the record's checksums; None: only over HTTPS
     derive_records: bool | None = None  # where there is none; None: only from a directory
     expects_all_files: bool = False  # a record or thumbnail that is absent may yet come
+    inputs_at: str | None = None  # where the input class's products are, if not in the output
+    keep_work: str | None = None  # where a failed command's work directory goes
     witness: str | None = None  # a granule that has been read from this source before

@@ -17,8 +17,17 @@ _TILES = ("T15SXR", "T15SWR", "T15SXS", "T15SWS", "T15SVR", "T15SVS", "T16SBA", 
 GRANULES = [
     f"HLS.{'S30' if number % 3 else 'L30'}.{_TILES[number * 4 % 9]}."
     f"{2022 + number // 12}{15 + number % 12 * 30:03}T163901.v2.0"
-    for number in range(36)
+    for number in range(32)
+] + [
+    f"HLS.{each}T163901.v2.0"
+    for each in (
+        "S30.T15SXR.2024247",
+        "L30.T15SXR.2024252",
+        "S30.T15SXR.2024262",
+        "S30.T15SXR.2024272",
+    )
 ]
+MONTH = "HLS.M30.T15SXR.2024245.2024274.v2.0"  # of the last four
 DAMAGED = GRANULES[16]
 _LIST = "synthetic-granules.txt"
 

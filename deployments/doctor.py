@@ -9,9 +9,11 @@ from prefect.exceptions import ObjectNotFound
 from prefect.settings import get_current_settings
 
 from hlsvi.compute.errors import HlsviError, UsageError, message
+from hlsvi.compute.frame.plan import Item
 from hlsvi.compute.granule import Granule
 from hlsvi.compute.inputs.places import PROTECTED
 from hlsvi.compute.inputs.source import Source
+from hlsvi.compute.products import VI
 from hlsvi.compute.recipe import Recipe
 from hlsvi.compute.storage import Arena, check_writable
 from hlsvi.deployments import aws_checks, canary, stored_settings
@@ -19,6 +21,7 @@ from hlsvi.deployments.checks import Skipped, Trial, expect
 from hlsvi.deployments.prefect_deploy import api_url, deployment_names
 from hlsvi.tasks.granules import inventory
 from hlsvi.tasks.orders.places import check_apart
+from hlsvi.tasks.state import members
 from hlsvi.tasks.state.backfill import Backfill
 from hlsvi.tasks.state.stored import token
 from hlsvi.tasks.state.walk import tracked_orders
@@ -82,10 +85,17 @@ def _samples(backfill: Backfill, granule: Granule | None) -> list[_Sample]:
     """The granule that is asked for, or else each order's next one."""
     settings, samples = backfill.settings, []
     for order, tracker in [] if granule else tracked_orders(backfill):
-        upcoming = inventory.read_slice(backfill.store_of(order.name), tracker.row_start, 1)
-        if order.state in ("planned", "released", "suspended") and upcoming.height:
-            next_one = Granule.parse(upcoming["granule_id"][0])
-            samples.append(_Sample(order.recipe(settings), next_one, order.job_definition))
+        is_open = order.state in ("planned", "released", "suspended")
+        if is_open and tracker.row_start < tracker.total and not order.product.inputs:
+            store = backfill.store_of(order.name)
+            upcoming = inventory.read_slice(store, tracker.row_start, 1)["granule_id"][0]
+            if order.product.is_monthly:  # one of its granules tries the source as well
+                (month,) = members.with_granules(backfill, order, [Item(upcoming)])
+                upcoming = next(iter(month.granules), None)
+            recipe = order.terms.recipe(settings, VI if order.product.is_monthly else order.product)
+            samples += (
+                [_Sample(recipe, Granule.parse(upcoming), order.job_definition)] if upcoming else []
+            )
     recipe = settings.recipe(settings.need("source"), settings.need("output"))
     return samples or [_Sample(recipe, granule)]
 

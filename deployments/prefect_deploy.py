@@ -22,6 +22,7 @@ from hlsvi.tasks.settings import DEFAULT_NAME, Settings
 
 # The deployments whose schedule runs only while this setting is set.
 _SCHEDULED_BY = {
+    "pull": "pull_to",
     "responses": "responses",
     "reconcile": "reconciliation",
     "rotate-credentials": "earthdata_login_secret",

@@ -16,6 +16,7 @@ from hlsvi.compute.granule import BANDS, Granule
 from hlsvi.tasks.granules.mgrs import centres
 
 _SOIL, _LEAF = (900, 1200, 1500, 2200, 3000, 2600), (250, 550, 300, 4500, 1800, 800)
+_WATER = (500, 600, 400, 200, 100, 80)
 _RECORD = """\
 <Granule>
   <GranuleUR>{id}</GranuleUR><InsertTime>{time}</InsertTime><LastUpdate>{time}</LastUpdate>
@@ -62,6 +63,9 @@ def write_granule(source: Path, granule_id: str, size: int = 300) -> None:
         (soil + (leaf - soil) * cover).astype(np.int16)
         for soil, leaf in zip(_SOIL, _LEAF, strict=True)
     ]
+    if zlib.crc32(granule.tile.encode()) % 2:  # some tiles have lakes
+        for band, water in zip(bands, _WATER, strict=True):
+            band[cover < 0.15] = water
     crs = f"EPSG:326{granule.tile[1:3]}"
     (left,), (top,) = transform("EPSG:4326", crs, *centres([granule.tile]))
     sentinel = granule.platform == "S30"

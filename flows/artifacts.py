@@ -62,7 +62,7 @@ def show_progress(backfill: Backfill, only: Collection[str] | None = None) -> No
         if order.state != "closed" if only is None else order.name in only:
             counts = tracker.summary()
             left = (counts["pending"] + counts["active"]) / max(1, counts["total"])
-            shown = ("succeeded", "failed", "active", "pending", "cancelled")
+            shown = ("succeeded", "failed", "active", "pending", "cancelled", "skipped")
             said = ", ".join(f"{counts[name]:,} {name}" for name in shown if counts[name])
             create_progress_artifact(
                 int(1000 * (1 - left)) / 10,  # rounded down, so that 100% is only said of all

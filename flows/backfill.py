@@ -1,4 +1,4 @@
-"""The four flows that keep a backfill going. Their steps are in tasks/, a module each."""
+"""The flows that keep a backfill going. Their steps are in tasks/, a module each."""
 
 import time
 from typing import Any
@@ -7,6 +7,7 @@ from hlsvi.flows import history
 from hlsvi.flows.artifacts import show_progress, summarise_if_busy
 from hlsvi.flows.support import hlsvi_flow, open_backfill
 from hlsvi.tasks.feeder import feed
+from hlsvi.tasks.follow import follow as add_what_is_new
 from hlsvi.tasks.monitor import monitor as record_outcomes
 from hlsvi.tasks.reporting import status
 from hlsvi.tasks.requeue import next_retry_in
@@ -39,7 +40,7 @@ def _wake_the_others(backfill: Backfill) -> None:
     for order, tracker in tracked_orders(backfill):
         if tracker.active:
             backfill.emit("jobs.active", order.name, {"count": tracker.active})
-        if tracker.accepting and (queued := tracker.count(*QUEUED)):
+        if tracker.accepting and (queued := tracker.count(*QUEUED) + len(tracker.outdated)):
             backfill.emit("retries.waiting", order.name, {"count": queued})
 
 
@@ -82,3 +83,12 @@ def sweep() -> dict[str, int]:
     found += settle(backfill)
     summarise_if_busy(backfill, found)
     return dict(found)
+
+
+@hlsvi_flow("follow", "Follow")
+def follow() -> dict[str, int]:
+    """Add to each standing order what newly matches its terms."""
+    backfill = open_backfill()
+    done = add_what_is_new(backfill)
+    summarise_if_busy(backfill, done)
+    return dict(done)

@@ -14,7 +14,7 @@ from hlsvi.tasks.state.order import NAME_PATTERN
 
 OrderName = Annotated[str, Field(pattern=f"^{NAME_PATTERN}$")]
 
-_AN_ID = re.compile(r"\s*HLS(-VI)?\.\w+\.\w+(\.\w+)?(\.v?\d+(\.\d+)?)?\s*", re.IGNORECASE)
+_AN_ID = re.compile(r"\s*HLS(-VI)?\.\w+\.\w+(\.\w+){0,2}(\.v?\d+(\.\d+)?)?\s*", re.IGNORECASE)
 
 
 def place(settings: Settings, typed: str) -> str:

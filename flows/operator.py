@@ -1,5 +1,6 @@
 """What an operator does from the Prefect UI. A retry does only what is left."""
 
+from collections import Counter
 from datetime import date
 from typing import Annotated, Literal
 
@@ -10,6 +11,7 @@ from hlsvi.flows import forms
 from hlsvi.flows.artifacts import summarise
 from hlsvi.flows.forms import OrderName
 from hlsvi.flows.support import Concluded, deployed_settings, hlsvi_flow, open_backfill, requester
+from hlsvi.tasks import pull as pulling
 from hlsvi.tasks.attempts.redrive import Redrive
 from hlsvi.tasks.audit.verify import Checks, verify_orders
 from hlsvi.tasks.feeder import feed
@@ -17,6 +19,7 @@ from hlsvi.tasks.granules.lists import named_granules, read_lists
 from hlsvi.tasks.granules.selection import Selection
 from hlsvi.tasks.orders import steering
 from hlsvi.tasks.state import cleaning
+from hlsvi.tasks.state.order import order_names
 
 Platform = Literal["L30", "S30"]
 
@@ -155,3 +158,27 @@ def clean(
     )
     summarise(backfill, {"files removed": removed})
     return removed
+
+
+@hlsvi_flow("pull", "Pull")
+def pull(to: str = "", order: str = "") -> int:
+    """Copy the products that a location lacks from the output, with their checksums verified.
+
+    Args:
+        to: A directory that the worker can write, or an s3:// prefix. Empty: the pull_to setting.
+        order: Only this order's.
+    """
+    backfill = open_backfill()
+    location = (
+        forms.place(backfill.settings, to) if to.strip() else backfill.settings.need("pull_to")
+    )
+    has_orders = order.strip() or order_names(backfill)
+    done = (
+        pulling.pull(backfill, location, order.strip() or None, Selection())
+        if has_orders
+        else Counter()
+    )
+    summarise(backfill, done)
+    if faults := done[pulling.DAMAGED] + done[pulling.GONE]:
+        raise Concluded(f"{faults:,} products could not be copied; the log names them")
+    return done["copied"]

@@ -1,6 +1,7 @@
 """Orders, from the Prefect UI."""
 
 import dataclasses
+import functools
 from datetime import UTC, date, datetime
 from typing import Annotated, Any, Literal
 
@@ -9,7 +10,7 @@ from pydantic import BaseModel, Field
 
 from hlsvi.compute.errors import UsageError
 from hlsvi.flows import forms
-from hlsvi.flows.artifacts import show_progress, summarise
+from hlsvi.flows.artifacts import Table, show_progress, summarise
 from hlsvi.flows.forms import OrderName
 from hlsvi.flows.history import CANCELLATION, on_cancellation
 from hlsvi.flows.support import hlsvi_flow, open_backfill, requester
@@ -20,10 +21,19 @@ from hlsvi.tasks.granules.lists import read_lists
 from hlsvi.tasks.granules.search import Search
 from hlsvi.tasks.granules.selection import Selection
 from hlsvi.tasks.granules.text import parse_date
-from hlsvi.tasks.orders import drafts, lifecycle, places, starting
+from hlsvi.tasks.orders import drafts, lifecycle, places, starting, steering
+from hlsvi.tasks.orders.requests import Request
+from hlsvi.tasks.orders.watching import AS_IT_FITS
 from hlsvi.tasks.settings import Settings
 from hlsvi.tasks.state.backfill import Backfill, step
-from hlsvi.tasks.state.order import check_name, find_order, order_names, read_order
+from hlsvi.tasks.state.order import (
+    CATALOGUE,
+    INPUTS,
+    check_name,
+    find_order,
+    order_names,
+    read_order,
+)
 
 OperatorMove = Literal[
     "approve",
@@ -45,6 +55,12 @@ class TermsForm(BaseModel):
 
     source: str | None = None
     output: str | None = None
+    product: str | None = Field(None, description="vi, composite, or a class in hlsvi.toml")
+    indices: list[str] | None = Field(None, description="Only these layers of vi, such as NDVI")
+    follow: bool | None = Field(None, description="Keep adding what newly matches")
+    follow_in: str | None = Field(None, description="catalogue, inputs, or a source's location")
+    remake_revised: bool | None = Field(None, description="Make a revised granule's product again")
+    settle_days: float | None = Field(None, ge=0, description="From a month's end until it is made")
     start: date | None = Field(None, description="The first acquisition date")
     end: date | None = Field(None, description="The last acquisition date")
     platforms: list[Literal["L30", "S30"]] | None = None
@@ -63,6 +79,13 @@ class TermsForm(BaseModel):
         fields = {name: value for name, value in self if value not in (None, "")}
         for name in fields.keys() & {"source", "output"}:
             fields[name] = forms.place(settings, fields[name])
+        where = fields.pop("follow_in", "").strip()
+        if where and self.follow is not False:
+            fields["follow"] = (
+                where if where in (CATALOGUE, INPUTS) else forms.place(settings, where)
+            )
+        elif self.follow is not None:
+            fields["follow"] = AS_IT_FITS if self.follow else None
         if self.earliest_start and not self.earliest_start.tzinfo:
             fields["earliest_start"] = self.earliest_start.replace(tzinfo=UTC)
         return fields
@@ -90,8 +113,11 @@ def _show(backfill: Backfill, name: str, done: dict[str, Any]) -> None:
         return
     terms = [{"term": term, "value": value} for term, value in order.terms if value]
     history = [move.model_dump(mode="json", exclude={"details"}) for move in order.history]
-    estimate = [order.estimate.model_dump()] if order.estimate else []
-    summarise(backfill, done | {name: order.state}, estimate=estimate, terms=terms, history=history)
+    estimate = [order.estimate.model_dump(exclude={"inputs", "dollars"})] if order.estimate else []
+    tables: dict[str, Table] = {"estimate": estimate}
+    if order.estimate:
+        tables |= {"dollars": [order.estimate.dollars], "inputs": map(dict, order.estimate.inputs)}
+    summarise(backfill, done | {name: order.state}, **tables, terms=terms, history=history)
     show_progress(backfill, [name])
 
 
@@ -106,15 +132,18 @@ def _create(
     lists, given = forms.lists(settings, lists), form.chosen(settings)
     if not (given.get("output") or settings.output):
         raise UsageError("fill in output, or deploy with the output setting")
-    given["source"] = given.get("source") or settings.source_for(lists)
-    terms = drafts.terms_from(settings, given)
-    places.check_changed(backfill, terms)
+    request = Request.of(settings, given, lists, functools.partial(asked.search, settings))
+    places.check_changed(backfill, request.terms)
+    said = []
 
-    search = asked.search(settings, terms.selection)
-    granules, said = _find_granules(backfill, lists, search, asked.confirm)
-    terms.selection.of_some(granules)
-    drafts.create(backfill, name, granules, terms, requester(), None if lists else search)
-    return said
+    def find() -> Keys:
+        found, words = _find_granules(backfill, lists, request.search, asked.confirm)
+        said.append(words)
+        return found
+
+    granules = request.granules(backfill, find)
+    drafts.create(backfill, name, granules, request.terms, requester(), request.kept_search)
+    return said[0] if said else f"{len(granules):,} to begin with"
 
 
 @step("find the granules")
@@ -126,12 +155,9 @@ def _find_granules(
             raise UsageError(f"{warning} Give granules or a place, or tick confirm to go ahead.")
 
     if lists:
-        search.check_fits_a_list()
         listing = read_lists(lists)
         return listing.keys, str(listing.counts)
     found = cmr.find(search, backfill.settings.cmr_url, confirm)
-    if not len(found.keys):
-        raise UsageError(f"{found}, so there is nothing to do")
     return found.keys, str(found)
 
 
@@ -150,6 +176,9 @@ def start(
     unpublished: bool = False,
     confirm: bool = False,
     name: str = "",
+    product: str = "vi",
+    indices: str = "",
+    follow: bool = False,
 ) -> str:
     """Start here: make an order, release it, and submit its first slice at once.
 
@@ -169,12 +198,18 @@ def start(
         unpublished: For a search: leave out what NASA has already published as HLS-VI.
         confirm: Go ahead with a search that has no tile, box or area.
         name: The order's name, in lower-case letters, digits, - and _. Empty: one is made up.
+        product: vi, composite, or a class that hlsvi.toml defines.
+        indices: Only these layers of vi, such as NDVI, EVI. Empty: the whole product.
+        follow: Keep adding what newly matches, every hour.
     """
     backfill = open_backfill(may_be_new=True)
     name = check_name(name.strip() or f"backfill-{str(backfill.run_id)[-6:]}")
     form = TermsForm(
         source=source.strip(),
         output=output.strip(),
+        product=product.strip(),
+        indices=[indices],
+        follow=follow,
         tiles=[tiles],
         start=parse_date(first_date) if first_date.strip() else None,
         end=parse_date(last_date, end=True) if last_date.strip() else None,
@@ -209,6 +244,7 @@ def create_order(
     max_cloud: Annotated[float, Field(ge=0, le=100)] = 100,
     unpublished: bool = False,
     confirm: bool = False,
+    product: str = "",
 ) -> None:
     """Create an order, and see its size and cost before anything runs. `start` is the short way.
 
@@ -225,16 +261,31 @@ def create_order(
         max_cloud: For a search: the most cloud cover, in percent.
         unpublished: For a search: leave out what NASA has already published as HLS-VI.
         confirm: Go ahead with a search that has no tile, box or area.
+        product: vi, composite, or a class that hlsvi.toml defines. Empty: vi.
     """
     backfill, form = open_backfill(may_be_new=True), terms or TermsForm()
-    form = form.model_copy(
-        update={"source": source or form.source, "output": output or form.output}
-    )
+    typed = {"source": source, "output": output, "product": product}
+    form = form.model_copy(update={term: value for term, value in typed.items() if value})
     found = _create(
         backfill, name, lists, form, _SearchForm(bbox, area, max_cloud, unpublished, confirm)
     )
     _take_to(backfill, name, take_to)
     _show(backfill, name, {"list": found})
+
+
+@hlsvi_flow("add-granules", "Add to order {name}")
+def add_granules(name: OrderName, granules: str) -> int:
+    """Add granules to an order. One that has ended goes on with them.
+
+    Args:
+        name: The order.
+        granules: A folder of downloads, a list's file, or IDs.
+    """
+    backfill = open_backfill()
+    listing = read_lists(forms.lists(backfill.settings, forms.split_lists(granules)))
+    added = steering.add(backfill, name, listing.keys)
+    _show(backfill, name, {"list": str(listing.counts)} | vars(added))
+    return added.added
 
 
 @hlsvi_flow("edit-order", "Edit order {name}", on_cancellation=[on_cancellation])

@@ -15,8 +15,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
+from hlsvi.compute.errors import FormatError
 from hlsvi.compute.frame.plan import Item
-from hlsvi.tasks.attempts import outages, policy, siblings, submission, trials
+from hlsvi.tasks.attempts import outages, policy, prerequisites, siblings, submission, trials
 from hlsvi.tasks.attempts.submission import Claimed
 from hlsvi.tasks.granules import inventory, keys
 from hlsvi.tasks.state import budget, counters, journal
@@ -27,7 +28,7 @@ from hlsvi.tasks.state.order import Order, read_order
 from hlsvi.tasks.state.rows import Row
 from hlsvi.tasks.state.stored import Conflict
 from hlsvi.tasks.state.tracker import Tracker, read_tracker
-from hlsvi.tasks.state.walk import Tracked, isolated, list_orders, tracked_orders
+from hlsvi.tasks.state.walk import Tracked, isolated, list_orders, tracked_chain, tracked_orders
 
 _PERIODS = {"day": "datetime64[D]", "month": "datetime64[M]", "year": "datetime64[Y]"}
 _NO_ROOM = "the daily cap, the monthly budget or the active limit leaves no room"
@@ -46,6 +47,15 @@ class Fed:
     held_back: str | None = None
 
 
+@dataclass(frozen=True)
+class Slice:
+    """The inventory's next rows. One with a history (cancelled, say) is in neither part."""
+
+    granule_ids: list[str]
+    for_jobs: list[Item]
+    without_a_job: dict[str, Row]  # they wait for their inputs, or another order has had them
+
+
 def feed(backfill: Backfill, count: int | None = None, only: str | None = None) -> Fed:
     """Submit one slice in all, or `count` granules."""
     orders, fed = stop_if_the_queue_is_full(backfill, count, only)
@@ -62,13 +72,13 @@ def _feed_order(backfill: Backfill, order: Order, fed: Fed) -> None:
     while tracker := read_the_tracker(backfill, order, fed):
         if not (size := _size_for(backfill, order, tracker, fed)):
             return
-        rows, inherited = read_a_slice(backfill, order, tracker, size)
+        sliced = read_a_slice(backfill, order, tracker, size)
         if backfill.settings.debug_output:
-            _count(fed, order, trials.submit_trial(backfill, order, tracker, rows))
+            _count(fed, order, trials.submit_trial(backfill, order, tracker, sliced.for_jobs))
             fed.held_back = None if fed.submitted else _NO_ROOM
             return
         try:
-            claimed = move_the_tracker(backfill, order, tracker, rows, inherited, fed)
+            claimed = move_the_tracker(backfill, order, tracker, sliced, fed)
         except Conflict:
             continue  # a rival moved it first
         if claimed:
@@ -93,7 +103,7 @@ def stop_if_the_queue_is_full(
         _count(fed, order, tracker.done_by_run.get(backfill.run_id or "", 0))
         if order.name in fed.submitted:
             submission.resume_submissions(backfill, order)
-    return tracked_orders(backfill, only) if only else tracked, fed
+    return tracked_chain(backfill, only) if only else tracked, fed
 
 
 @step("read the tracker")
@@ -109,7 +119,9 @@ def read_the_tracker(backfill: Backfill, order: Order, fed: Fed) -> Tracker | No
 
 
 def _size_for(backfill: Backfill, order: Order, tracker: Tracker, fed: Fed) -> int:
-    settings, size = backfill.settings, fed.wanted
+    settings = backfill.settings
+    most = policy.MAX_ARRAY_SIZE * policy.units_per_job(order.product, settings)
+    size = min(fed.wanted, most, tracker.total - tracker.row_start)
     if settings.debug_output:
         return size
     if tracker.holding:
@@ -121,7 +133,7 @@ def _size_for(backfill: Backfill, order: Order, tracker: Tracker, fed: Fed) -> i
     size = (
         size
         if fed.by_hand
-        else min(size, policy.ramp(settings, tracker.count("succeeded"), tracker.active))
+        else min(size, policy.ramp(settings, tracker.count("succeeded", "skipped"), tracker.active))
     )
     if not size:
         fed.held_back = f"{order.name} grows only as its first granules succeed"
@@ -129,61 +141,53 @@ def _size_for(backfill: Backfill, order: Order, tracker: Tracker, fed: Fed) -> i
 
 
 @step("read a slice")
-def read_a_slice(
-    backfill: Backfill, order: Order, tracker: Tracker, size: int
-) -> tuple[pl.DataFrame, dict[str, Row]]:
-    """The inventory's next rows, and what some inherit from other orders.
-
-    Those, and those with a history already (cancelled, say), are not `fresh`.
-    """
+def read_a_slice(backfill: Backfill, order: Order, tracker: Tracker, size: int) -> Slice:
     store = backfill.store_of(order.name)
-    rows = inventory.read_slice(store, tracker.row_start, size).with_row_index("row")
+    rows = inventory.read_slice(store, tracker.row_start, size)
+    if rows.height < size:
+        raise FormatError(f"the inventory in {store.location} lacks rows that were added to it")
     if order.terms.slice_by:
         periods = keys.dates(rows["granule_key"].to_numpy()).astype(_PERIODS[order.terms.slice_by])
-        rows = rows.head(int(np.count_nonzero(periods == periods[0])))
+        rows = rows.head(int(np.cumprod(periods == periods[0]).sum()))
 
     def with_history(ledger: Ledger) -> pl.Series:
         return ledger.of_granules(rows["granule_id"], ["granule_key"])["granule_key"]
 
     known = with_ledger(store, with_history)
-    rows = rows.with_columns(fresh=~pl.col("granule_key").is_in(known.implode()))
-    inherited = siblings.inherited(backfill, order, rows.filter("fresh")["granule_id"])
-    is_own = ~pl.col("granule_id").is_in(pl.Series(list(inherited), dtype=pl.String).implode())
-    return rows.with_columns(pl.col("fresh") & is_own), inherited
+    fresh = rows.filter(~pl.col("granule_key").is_in(known.implode()))["granule_id"]
+    without_a_job = siblings.inherited(backfill, order, fresh)
+    items = [Item(each, 0, order.replace_before) for each in fresh if each not in without_a_job]
+    items, held = prerequisites.sort_out(backfill, order, items)
+    for each, standing in held.items():
+        row = Row(granule_id=each, state="awaiting", replace_before=order.replace_before)
+        without_a_job[each] = prerequisites.held_back(row, standing)
+    return Slice(rows["granule_id"].to_list(), items, without_a_job)
 
 
 @step("move the tracker", repeatable=False)
 def move_the_tracker(
-    backfill: Backfill,
-    order: Order,
-    tracker: Tracker,
-    rows: pl.DataFrame,
-    inherited: dict[str, Row],
-    fed: Fed,
+    backfill: Backfill, order: Order, tracker: Tracker, sliced: Slice, fed: Fed
 ) -> Claimed | None:
     """Claim as much of the slice as the budget has room for."""
-    fresh, now, passed = rows.filter("fresh"), backfill.clock(), rows.height
+    items, passed, now = sliced.for_jobs, sliced.granule_ids, backfill.clock()
     spare = sum(fed.spare.values())
-    granted = budget.hold(backfill, order.name, tracker.turn, fresh.height, now, spare)
-    if granted < fresh.height:
-        passed = fresh["row"][granted]
-
-    changes = [
-        Change(row=inherited[each]) for each in rows["granule_id"][:passed] if each in inherited
-    ]
+    granted = budget.hold(backfill, order.name, tracker.turn, len(items), now, spare)
+    if granted < len(items):
+        passed = passed[: passed.index(items[granted].granule_id)]
+    changes = [Change(row=row) for each in passed if (row := sliced.without_a_job.get(each))]
+    rows_fed = tracker.row_start + len(passed)
 
     def move(current: Tracker) -> None:
-        current.row_start = tracker.row_start + passed
+        current.row_start = rows_fed
         current.credit(backfill.run_id, granted)
 
-    if fresh.is_empty():
+    if not items:
         journal.commit(backfill, order, tracker, changes, move)
         return None
     if not granted:
         fed.wanted, fed.held_back = 0, _NO_ROOM
         return None
-    items = [Item(each, 0, order.replace_before) for each in fresh["granule_id"][:granted]]
-    plan = submission.new_plan(backfill, order, tracker, items, tracker.row_start + passed)
+    plan = submission.new_plan(backfill, order, tracker, items[:granted], rows_fed)
     return submission.claim_plan(backfill, order, tracker, plan, now, changes, move)
 
 

@@ -23,7 +23,6 @@ from hlsvi.compute.frame.plan import (
     Receipt,
     started_key,
 )
-from hlsvi.compute.granule import Granule
 from hlsvi.tasks.attempts import adoption, events, outages, outcomes, siblings, single_jobs
 from hlsvi.tasks.attempts.classify import FIRST_RELEASE
 from hlsvi.tasks.attempts.events import Job, Unreadable
@@ -156,20 +155,22 @@ def _made_without_receipt(
     """A job can die between manifest and receipt. By the retry, the output may have let go."""
     found: dict[str, Receipt] = {}
     for item in unfinished[:GRANULES_IN_FLIGHT]:
-        granule = Granule.parse(item.granule_id)
         try:
-            receipt = adoption.found_in_output(backfill, order, granule, item.replace_before)
+            receipt = adoption.found_in_output(
+                backfill, order, item.granule_id, item.replace_before
+            )
         except Exception as error:
             if not is_outside(error):
                 raise
             break  # the retry will look
-        found |= {granule.id: receipt} if receipt else {}
+        found |= {item.granule_id: receipt} if receipt else {}
     return found
 
 
 @step("record the outcomes")
 def record_outcomes(backfill: Backfill, order: Order, finished: list[FinishedJob]) -> Counter[str]:
-    settings, wait = backfill.settings, timedelta(hours=order.terms.wait_for_inputs_hours)
+    settings, reads_the_source = backfill.settings, order.product.inputs is None
+    wait = timedelta(hours=order.terms.wait_for_inputs_hours * reads_the_source)
 
     def decide(ledger: Ledger) -> Counter[str]:
         tracker, now = ledger.tracker, backfill.clock()

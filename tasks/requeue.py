@@ -13,7 +13,8 @@ from datetime import datetime
 
 import polars as pl
 
-from hlsvi.tasks.attempts import awaiting, outages, submission
+from hlsvi.compute.frame.chain import Standing
+from hlsvi.tasks.attempts import awaiting, outages, prerequisites, remaking, submission
 from hlsvi.tasks.attempts.submission import Claimed
 from hlsvi.tasks.delivery import resend, responses
 from hlsvi.tasks.granules import keys
@@ -23,8 +24,9 @@ from hlsvi.tasks.state.journal import Change
 from hlsvi.tasks.state.ledger import Ledger, with_ledger
 from hlsvi.tasks.state.order import WORKING, Order
 from hlsvi.tasks.state.rows import QUEUED, Row
+from hlsvi.tasks.state.stored import Conflict
 from hlsvi.tasks.state.tracker import Tracker
-from hlsvi.tasks.state.walk import for_each_order, isolated, tracked_orders
+from hlsvi.tasks.state.walk import for_each_order, isolated, tracked_chain, tracked_orders
 
 _SHAPE = ["granules_per_job", "memory_mb", "timeout_seconds"]
 
@@ -33,8 +35,10 @@ def requeue(backfill: Backfill, only: str | None = None) -> Counter[str]:
     done: Counter[str] = Counter()
     tracked = [
         (order, tracker)
-        for order, tracker in tracked_orders(backfill, only)
-        if order.state in WORKING and tracker.accepting and tracker.count(*QUEUED)
+        for order, tracker in tracked_chain(backfill, only)
+        if order.state in WORKING
+        and tracker.accepting
+        and (tracker.count(*QUEUED) or tracker.outdated)
     ]
     if any(tracker.count("retrying", "redelivering") for _, tracker in tracked):
         responses.catch_up(backfill)
@@ -43,9 +47,12 @@ def requeue(backfill: Backfill, only: str | None = None) -> Counter[str]:
             if tracker.count("redelivering"):
                 done["redelivered"] += resend.redeliver(backfill, order)
         with isolated(backfill, order.name):
-            if tracker.count("awaiting"):
+            if tracker.count("awaiting") and (needed := order.product.inputs):
+                done["gave up waiting"] += prerequisites.look_for_products(backfill, order, needed)
+            elif tracker.count("awaiting"):
                 done["gave up waiting"] += awaiting.look_for_inputs(backfill, order)
         with isolated(backfill, order.name):
+            remaking.make_again(backfill, order, tracker.outdated)
             done["resubmitted"] += _resubmit(backfill, order)
     return +done
 
@@ -114,20 +121,38 @@ def move_the_tracker(
         rows = [latest[each] for each in granule_ids if each in latest]
         rows = [row for row in rows if row.state == "retrying" and (row.not_before or now) <= now]
         rows = [row for row in rows if _shape(row, now) == _shape(rows[0], now)]
+        items, held = prerequisites.sort_out(backfill, order, [row.next_item for row in rows])
+        if held:
+            _hold_back(backfill, order, tracker, rows, held)
+            raise Conflict  # to start again without them
         allowed = outages.allowance(tracker, len(rows), now) * tracker.accepting
         rows = rows[
             : allowed and budget.hold(backfill, order.name, tracker.turn, allowed, now, spare)
         ]
         if not rows:
             return None
-        plan = submission.new_plan(backfill, order, tracker, [row.next_item for row in rows])
+        plan = submission.new_plan(backfill, order, tracker, items[: len(rows)])
         own = {name: value for name in _SHAPE if (value := getattr(rows[0], name))}
         recipe = awaiting.recipe_for(plan.recipe, rows[0].wait_until, now)
+        if rows[0].timeout_seconds:  # a longer job is no use to a command that is stopped as before
+            unlimited = dataclasses.replace(recipe.product, timeout_seconds=None)
+            recipe = dataclasses.replace(recipe, product=unlimited)
         plan = dataclasses.replace(plan, recipe=recipe, **own)
         changes = [Change(row=row.next_attempt().but(plan_id=plan.id), was=row) for row in rows]
         return submission.claim_plan(backfill, order, tracker, plan, now, changes)
 
     return journal.transact(backfill.store_of(order.name), decide)
+
+
+def _hold_back(
+    backfill: Backfill, order: Order, tracker: Tracker, rows: list[Row], held: dict[str, Standing]
+) -> None:
+    changes = [
+        Change(row=prerequisites.held_back(row, held[row.granule_id]), was=row)
+        for row in rows
+        if row.granule_id in held
+    ]
+    journal.commit(backfill, order, tracker, changes)
 
 
 def _shape(row: Row, now: datetime) -> tuple[object, ...]:

@@ -1,55 +1,97 @@
 """`hlsvi run`: feeds, monitors and requeues one order to its end."""
 
+import contextlib
+import dataclasses
 import time
 from collections.abc import Callable
 
+from hlsvi.compute.errors import UsageError
+from hlsvi.compute.storage import is_directory
 from hlsvi.compute.storage.urls import is_url
 from hlsvi.tasks.attempts import outages
 from hlsvi.tasks.attempts.under_way import Downloads
 from hlsvi.tasks.feeder import feed
+from hlsvi.tasks.follow import follow
 from hlsvi.tasks.monitor import monitor
 from hlsvi.tasks.orders import lifecycle
 from hlsvi.tasks.requeue import requeue
 from hlsvi.tasks.state import budget, compaction
 from hlsvi.tasks.state.backfill import Backfill
-from hlsvi.tasks.state.order import WORKING, Order, read_order
-from hlsvi.tasks.state.tracker import change_tracker, read_tracker
+from hlsvi.tasks.state.order import INPUTS, WORKING, Order, read_order
+from hlsvi.tasks.state.tracker import change_tracker
+from hlsvi.tasks.state.walk import Tracked, tracked_chain
 from hlsvi.tasks.sweep import sweep
 
 _POLLS_A_SWEEP = 50
+_SECONDS_A_LOOK = {True: 15, False: 600}  # in a directory, and anywhere else
 
 
 Show = Callable[[dict[str, int], str | None, int], None]  # counts, why it waits, bytes downloaded
 
 
-def run_to_end(backfill: Backfill, name: str, show: Show) -> Order:
-    """Returns when nothing is active and nothing more will be submitted."""
-    store, polls = backfill.store_of(name), 0
-    downloads = Downloads(store, change_tracker(store, outages.probe_at_once))
-    is_downloading = is_url(read_order(backfill, name).terms.source)
+def run_to_end(backfill: Backfill, name: str, show: Show, *, stay: bool = False) -> Order:
+    """Returns when nothing is active and nothing more will be submitted, in the whole chain.
+
+    An order that follows gets one look; with `stay`, it is followed until it is suspended.
+    """
+    stores = [backfill.store_of(order.name) for order, _ in tracked_chain(backfill, name)]
+    trackers = [change_tracker(store, outages.probe_at_once) for store in stores]
+    downloads, polls, next_look = Downloads(stores[-1], trackers[-1]), 0, time.monotonic()
+    terms = read_order(backfill, name).terms
+    followed = terms.output if terms.follow == INPUTS else terms.follow
     try:
         while True:
             if polls % _POLLS_A_SWEEP == 0:
                 sweep(backfill)
+            if followed and time.monotonic() >= next_look:
+                # With troubles of its own: a catalogue that is down ends no run.
+                with contextlib.suppress(UsageError):  # it has been told to follow no more
+                    follow(dataclasses.replace(backfill, troubles={}), name)
+                next_look = time.monotonic() + _SECONDS_A_LOOK[is_directory(followed)]
             monitor(backfill)
             requeue(backfill, only=name)
             fed = feed(backfill, only=name)
-            if name in backfill.troubles:
-                raise backfill.troubles[name]
-            tracker, order = read_tracker(store), read_order(backfill, name)
-            if is_downloading:
-                downloads.update(tracker)
-            why = outages.describe(tracker.holding) if tracker.holding else fed.held_back
-            if not why and not tracker.active and not budget.left_today(backfill):
-                why = "today's cap is spent"
-            show(tracker.summary(), why, downloads.bytes)
-            idle = not tracker.active and not tracker.unapplied
-            if idle and (order.state not in WORKING or not tracker.summary()["pending"]):
+            chain = tracked_chain(backfill, name)
+            for order, _ in chain:
+                if order.name in backfill.troubles:
+                    raise backfill.troubles[order.name]
+            if is_url(terms.source):
+                downloads.update(chain[-1][1])
+            show(_added_up(chain), _why_it_waits(backfill, chain, fed.held_back), downloads.bytes)
+            if _is_over(chain, stay):
                 break
             polls += 1
             time.sleep(backfill.engine.poll_seconds)
     finally:
         backfill.engine.close()
     lifecycle.advance_all(backfill)
-    compaction.compact(store)
+    for store in stores:
+        compaction.compact(store)
     return read_order(backfill, name)
+
+
+def _added_up(chain: list[Tracked]) -> dict[str, int]:
+    summaries = [tracker.summary() for _, tracker in chain]
+    return {key: sum(summary[key] for summary in summaries) for key in summaries[0]}
+
+
+def _why_it_waits(backfill: Backfill, chain: list[Tracked], held_back: str | None) -> str | None:
+    for _, tracker in chain:
+        if tracker.holding:
+            return outages.describe(tracker.holding)
+    counts, following = _added_up(chain), chain[0][0].terms.follow
+    if not held_back and not counts["active"] and not budget.left_today(backfill):
+        return "today's cap is spent"
+    return held_back or (f"it follows {following}" if following and not counts["pending"] else None)
+
+
+def _is_over(chain: list[Tracked], stay: bool) -> bool:
+    if any(tracker.active or tracker.unapplied for _, tracker in chain):
+        return False
+    top = chain[0][0]
+    unfinished = [
+        order for order, tracker in chain if tracker.summary()["pending"] or tracker.outdated
+    ]
+    if top.state not in WORKING or any(order.state not in WORKING for order in unfinished):
+        return True
+    return not unfinished and not (stay and top.terms.follow)

@@ -24,11 +24,13 @@ from pydantic import (
 )
 
 from hlsvi.compute.errors import UsageError
+from hlsvi.compute.products import VI, ProductClass
 from hlsvi.compute.recipe import Recipe
 from hlsvi.compute.storage import normalise, normalise_source
 from hlsvi.compute.storage.urls import check_url, is_url, without_secrets
+from hlsvi.tasks import classes
 from hlsvi.tasks.granules import origins
-from hlsvi.tasks.granules.text import encoding_of
+from hlsvi.tasks.granules.text import encoding_of, split_words
 
 DEFAULT_NAME = "hlsvi"
 CONFIG_VARIABLE, CONFIG_FILE, _PREFIX = "HLSVI_CONFIG", "hlsvi.toml", "HLSVI_"
@@ -53,7 +55,7 @@ SourceLocation = Annotated[str, _checked_by(normalise_source)]
 _Url = Annotated[str, _checked_by(check_url)]
 PLACES = (
     *("state", "source", "thumbnail_source", "output", "debug_output"),
-    *("responses", "reconciliation", "reports", "form_folder"),
+    *("responses", "reconciliation", "reports", "form_folder", "keep_work", "pull_to"),
 )
 _SWITCHES = ("overviews", "check_inputs", "derive_records")
 _Word = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
@@ -73,6 +75,11 @@ class Settings(BaseModel):
     compression: Annotated[Literal["fast", "small"], _Word] = "fast"
     check_inputs: bool | None = None
     derive_records: bool | None = None
+
+    products: dict[str, classes.Definition] = {}
+    keep_work: Location | None = None
+    follow_overlap_hours: float = Field(24, ge=0, le=24 * 365)
+    pull_to: Location | None = None
 
     stage: Annotated[Literal["dev", "prod"] | None, _Word] = None
     engine: Annotated[Literal["local", "batch"], _Word] = "local"
@@ -174,15 +181,18 @@ class Settings(BaseModel):
             )
         return str(value)
 
-    def source_for(self, lists: Sequence[str]) -> str:
-        return self.source or origins.default_source(
-            lists, self.earthdata_url, self.earthdata_login_url
-        )
+    def product(self, name: str | None, indices: Sequence[str] = ()) -> ProductClass:
+        return classes.find(self.products, (name or VI.name).strip(), split_words(list(indices)))
 
-    def recipe(self, source: str, output: str) -> Recipe:
+    def source_for(self, lists: Sequence[str], product: ProductClass = VI) -> str:
+        # A chain needs no source if its inputs turn out to exist.
+        login_url = None if product.inputs else self.earthdata_login_url
+        return self.source or origins.default_source(lists, self.earthdata_url, login_url)
+
+    def recipe(self, source: str, output: str, product: ProductClass = VI) -> Recipe:
         shared = {name: value for name, value in self if name in Recipe.__dataclass_fields__}
         recipe = Recipe(**shared | pyramid(self.overviews))
-        return dataclasses.replace(recipe, source=source, output=output)
+        return dataclasses.replace(recipe, source=source, output=output, product=product)
 
 
 def pyramid(overviews: bool | None) -> dict[str, Any]:
@@ -233,6 +243,12 @@ def _from_file() -> dict[str, tuple[Any, str]]:
     for name, (value, origin) in found.items():
         if name in PLACES and is_relative(value):
             found[name] = str(folder / value.strip()), origin
+    tables = found.get("products", ({}, ""))[0]
+    for name, table in tables.items() if isinstance(tables, dict) else ():
+        if isinstance(table, dict):
+            if "folder" in table:
+                raise UsageError(f"products.{name}.folder in {path} is not a key of a class")
+            table["folder"] = os.path.realpath(path.absolute().parent)
     return found
 
 
@@ -263,6 +279,11 @@ def _from_environment() -> dict[str, tuple[Any, str]]:
         name = variable.removeprefix(_PREFIX).lower()
         if not variable.startswith(_PREFIX) or not value.strip():
             continue
+        if name in ("product", "products"):
+            raise UsageError(
+                f"{variable} is not a setting: define classes in {CONFIG_FILE}, and choose one "
+                "with --product"
+            )
         if name in Settings.model_fields:
             found[name] = value.strip(), variable
         elif close := _near(name, 0.85):
@@ -280,13 +301,17 @@ def load_settings(deployed: Mapping[str, Any] | None = None, /, **flags: Any) ->
         if value is not None
     }
     try:
-        return Settings(**{name: value for name, (value, _) in found.items()})
+        settings = Settings(**{name: value for name, (value, _) in found.items()})
     except ValidationError as error:
         fault = error.errors()[0]
         value, origin = found[str(fault["loc"][0])]
         cause = fault["msg"].removeprefix("Value error, ")
+        if fault["loc"][0] == "products":
+            raise UsageError(classes.describe_fault(error.errors(), config_path())) from None
         shown = without_secrets(value) if isinstance(value, str) else value
         raise UsageError(f"{origin} cannot be {shown!r}: {cause}") from None
+    classes.check(settings.products)
+    return settings
 
 
 def without_settings() -> dict[str, str]:

@@ -13,7 +13,7 @@ from hlsvi.tasks.attempts.events import Job, job_name
 from hlsvi.tasks.attempts.submission import NO_JOB, readable_plan, resume_submissions
 from hlsvi.tasks.delivery import inbox
 from hlsvi.tasks.granules import keys
-from hlsvi.tasks.orders import heartbeat, lifecycle
+from hlsvi.tasks.orders import growth, heartbeat, lifecycle
 from hlsvi.tasks.reporting import alerts
 from hlsvi.tasks.state import budget, cleaning, compaction, journal, logs
 from hlsvi.tasks.state.backfill import Backfill, step
@@ -21,7 +21,7 @@ from hlsvi.tasks.state.ledger import Ledger, with_ledger
 from hlsvi.tasks.state.order import Order, keep_copy
 from hlsvi.tasks.state.rows import QUEUED
 from hlsvi.tasks.state.tracker import OpenPlan, change_tracker, read_tracker
-from hlsvi.tasks.state.walk import isolated, list_orders, tracked_orders
+from hlsvi.tasks.state.walk import for_each_order, isolated, list_orders, tracked_orders
 
 
 def sweep(backfill: Backfill) -> Counter[str]:
@@ -38,6 +38,7 @@ def sweep(backfill: Backfill) -> Counter[str]:
             if _is_abandoned(backfill, order):
                 lifecycle.finish(backfill, order)
                 found["moves finished"] += 1
+    for_each_order(backfill, lambda order, _: growth.catch_up(backfill, order))
     lifecycle.advance_all(backfill)
     found["old files removed"] += inbox.forget_old_messages(backfill)
     backfill.engine.clean(backfill.clock() - cleaning.JOB_LOG_AGE)

@@ -16,7 +16,7 @@ PROBE = ".hlsvi-probe"  # the one ending that a job may delete from the output
 
 
 def request(recipe: Recipe, granule_id: str | None) -> bytes:
-    return documents.dump({"recipe": vars(recipe), "granule_id": granule_id})
+    return documents.dump({"recipe": dataclasses.asdict(recipe), "granule_id": granule_id})
 
 
 def report_key(key: str) -> str:

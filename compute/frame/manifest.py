@@ -1,5 +1,6 @@
-"""The CNM manifest. Each write of one starts an ingest at the archive."""
+"""A product's manifest. For vi it is a CNM message, and each write starts an ingest."""
 
+import contextlib
 import json
 import uuid
 from dataclasses import dataclass
@@ -9,7 +10,9 @@ from typing import Any
 
 from hlsvi.compute.documents import timestamp
 from hlsvi.compute.errors import BrokenProduct, NotFound
+from hlsvi.compute.frame.plan import Item
 from hlsvi.compute.granule import Granule
+from hlsvi.compute.products import Address
 from hlsvi.compute.storage import Store
 from hlsvi.compute.vi.indices import INDICES
 
@@ -41,6 +44,11 @@ class Manifest:
     def files(self) -> list[dict[str, Any]]:
         return list(self.document["product"]["files"])
 
+    @property
+    def granules(self) -> set[str]:
+        """Those that a month's product was made from."""
+        return set(self.document.get("provenance", {}).get("granules", ()))
+
     def encode(self) -> bytes:
         return json.dumps(self.document, indent=2).encode()
 
@@ -49,24 +57,24 @@ class Manifest:
         return Manifest(self.document | changes)
 
 
-def new_identifier(granule: Granule, reprocessing: str | None = None) -> str:
+def new_identifier(address: Address, reprocessing: str | None = None) -> str:
     """Unique to a delivery, but the same in every job of one reprocessing, whose time ends it.
 
-    It starts with the VI ID because the archive's answer may carry nothing else of ours.
+    It starts with the product's ID because the archive's answer may carry nothing else of ours.
     """
     if reprocessing is None:
-        return f"{granule.vi_id}_{uuid.uuid4()}"
-    return _derived(granule, reprocessing, datetime.fromisoformat(reprocessing))
+        return f"{address.id}_{uuid.uuid4()}"
+    return _derived(address, reprocessing, datetime.fromisoformat(reprocessing))
 
 
-def next_identifier(granule: Granule, previous: str) -> str:
+def next_identifier(address: Address, previous: str) -> str:
     """For delivering the same files again. Whoever asks gets the same answer."""
-    return _derived(granule, previous, reprocessed_at(previous))
+    return _derived(address, previous, reprocessed_at(previous))
 
 
-def _derived(granule: Granule, seed: str, reprocessing: datetime | None) -> str:
-    unique = uuid.uuid5(uuid.NAMESPACE_URL, f"{granule.id} {seed}")
-    return f"{granule.vi_id}_{unique}" + (f"_{reprocessing:{_STAMP}}" if reprocessing else "")
+def _derived(address: Address, seed: str, reprocessing: datetime | None) -> str:
+    unique = uuid.uuid5(uuid.NAMESPACE_URL, f"{address.unit.id} {seed}")
+    return f"{address.id}_{unique}" + (f"_{reprocessing:{_STAMP}}" if reprocessing else "")
 
 
 def reprocessed_at(identifier: str) -> datetime | None:
@@ -77,71 +85,78 @@ def reprocessed_at(identifier: str) -> datetime | None:
 
 
 def build(
-    granule: Granule,
+    address: Address,
     output: Store,
     sums: dict[str, tuple[int, str]],
     identifier: str,
     now: datetime,
+    about: dict[str, Any],
 ) -> Manifest:
-    def entry(suffix: str) -> dict[str, Any]:
-        uri = output.uri(granule.product_folder + granule.vi_id + suffix)
+    """`sums` is by file name. `about` goes into every manifest but the archive's."""
+
+    def entry(name: str) -> dict[str, Any]:
+        uri = output.uri(address.folder + name)
         return {
-            "name": granule.vi_id + suffix,
+            "name": name,
             "uri": uri if "://" in uri else Path(uri).as_uri(),
-            "size": sums[suffix][0],
-            "checksum": sums[suffix][1],
+            "size": sums[name][0],
+            "checksum": sums[name][1],
             "checksumType": "SHA512",
-            "type": FILE_TYPES[suffix],
+            "type": FILE_TYPES.get(name.removeprefix(address.id), "data"),
         }
 
-    return Manifest(
-        {
-            "version": "1.4",
-            "collection": granule.collection,
-            "identifier": identifier,
-            "duplicationid": granule.vi_id,
-            "submissionTime": timestamp(now, "seconds"),
-            "product": {
-                "name": granule.vi_id,
-                "id": granule.vi_id,
-                "dataVersion": "2.0",
-                "files": [entry(suffix) for suffix in FILE_TYPES],
-            },
-        }
-    )
+    files = [entry(name) for name in _required(address) or sorted(sums)]
+    version, product_id = address.product.version, address.id
+    document = {
+        "identifier": identifier,
+        "submissionTime": timestamp(now, "seconds"),
+        "product": {"name": product_id, "id": product_id, "dataVersion": version, "files": files},
+    }
+    if address.product.is_for_the_archive and isinstance(address.unit, Granule):
+        cnm = {"version": "1.4", "collection": address.unit.collection, "duplicationid": product_id}
+        return Manifest(cnm | document)
+    return Manifest(document | about)
 
 
-def parse(granule: Granule, data: bytes, tag: str | None) -> Manifest:
-    try:
+def _required(address: Address) -> list[str]:
+    return [address.id + suffix for suffix in FILE_TYPES if address.product.is_for_the_archive]
+
+
+def parse(address: Address, data: bytes, tag: str | None) -> Manifest:
+    with contextlib.suppress(ValueError, KeyError, TypeError, AttributeError):
         manifest = Manifest(json.loads(data), tag)
         listed = {file["name"] for file in manifest.files if file["checksum"] and file["size"] >= 0}
-        if (
-            manifest.identifier
-            and manifest.submitted
-            and listed >= {granule.vi_id + suffix for suffix in FILE_TYPES}
-        ):
+        stay_inside = all({"", ".."}.isdisjoint(file["name"].split("/")) for file in manifest.files)
+        has_its_files = listed and listed >= set(_required(address)) and stay_inside
+        if manifest.identifier and manifest.submitted and has_its_files:
             return manifest
-    except (ValueError, KeyError, TypeError):
-        pass
-    raise BrokenProduct(f"{granule.vi_id}.json is not a manifest of the twelve files")
+    name = address.manifest_key.removeprefix(address.folder)
+    files = "the twelve files" if address.product.is_for_the_archive else "a product's files"
+    raise BrokenProduct(f"{name} is not a manifest of {files}")
 
 
-def read(output: Store, granule: Granule) -> Manifest | None:
+def read(output: Store, address: Address) -> Manifest | None:
     try:
-        return parse(granule, *output.read(granule.manifest_key))
+        return parse(address, *output.read(address.manifest_key))
     except NotFound:
         return None
 
 
-def size_faults(output: Store, granule: Granule, manifest: Manifest) -> list[str]:
+def size_faults(output: Store, address: Address, manifest: Manifest) -> list[str]:
     """How the files in the output differ from the manifest, at the cost of one listing."""
-    folder = granule.product_folder
+    folder = address.folder
     sizes = {entry.key.removeprefix(folder): entry.size for entry in output.list(folder)}
     return [
         f"{name} has {sizes[name]} bytes, not {size}" if name in sizes else f"{name} is missing"
         for name, size in ((file["name"], file["size"]) for file in manifest.files)
         if sizes.get(name) != size
     ]
+
+
+def answers(manifest: Manifest, item: Item) -> bool:
+    """Whether this product makes it needless to work on the item."""
+    is_new = is_new_enough(manifest.identifier, item.replace_before)
+    return is_new and manifest.granules.issuperset(item.granules)
 
 
 def is_new_enough(identifier: str, replace_before: str | None) -> bool:

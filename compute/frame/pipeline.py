@@ -12,15 +12,18 @@ from pathlib import Path
 from hlsvi.compute.documents import timestamp, utc_now
 from hlsvi.compute.errors import Interrupted
 from hlsvi.compute.frame import receipts
-from hlsvi.compute.frame.making import Making
+from hlsvi.compute.frame.making import Making, Shared
+from hlsvi.compute.frame.making_composite import MakingComposite
+from hlsvi.compute.frame.making_own import MakingOwn
+from hlsvi.compute.frame.making_vi import MakingVi
 from hlsvi.compute.frame.plan import Item, Receipt
 from hlsvi.compute.frame.publish import Overtaken, Product
 from hlsvi.compute.frame.room import Room
-from hlsvi.compute.granule import Granule
 from hlsvi.compute.inputs.source import Source
+from hlsvi.compute.products import ProductClass
+from hlsvi.compute.raster.pyramids import Workspace
 from hlsvi.compute.recipe import Recipe
-from hlsvi.compute.storage import Store, Transfers, open_store
-from hlsvi.compute.vi.tiles import Workspace
+from hlsvi.compute.storage import Transfers, open_store
 
 
 def available_cpus() -> int:
@@ -37,22 +40,30 @@ def stop_on_signals() -> threading.Event:
     return stop
 
 
-def _peak_memory_mb() -> float:
+def _peak_memory_mb(with_commands: bool) -> float:
+    def peak_of(whom: int) -> float:
+        return resource.getrusage(whom).ru_maxrss / (1 << 20 if sys.platform == "darwin" else 1024)
+
     status = Path("/proc/self/status")
     if status.exists():  # Linux's ru_maxrss would start from the parent process's peak
-        return round(int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024, 1)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return round(peak / (1 << 20 if sys.platform == "darwin" else 1024), 1)
+        own = int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
+    else:
+        own = peak_of(resource.RUSAGE_SELF)
+    return round(own + (peak_of(resource.RUSAGE_CHILDREN) if with_commands else 0), 1)
+
+
+def _maker(product: ProductClass) -> Callable[[Item, Shared], Making]:
+    if product.command:
+        return MakingOwn
+    return MakingComposite if product.is_monthly else MakingVi
 
 
 class _Progress:
-    """One granule on its way. The first stage to end it, well or badly, skips the others."""
+    """One unit on its way. The first stage to end it, well or badly, skips the others."""
 
-    def __init__(self, item: Item, source: Source, output: Store, room: Room) -> None:
+    def __init__(self, item: Item, job: Shared) -> None:
         self.item, self.started = item, utc_now()
-        self.making = Making(
-            Granule.parse(item.granule_id), source, output, item.replace_before, room
-        )
+        self.making = _maker(job.recipe.product)(item, job)
         self.result: Product | Exception | None = None
 
     def step(self, stage: Callable[[], Product | None]) -> None:
@@ -69,7 +80,7 @@ class _Progress:
 
     def fetch(self) -> "_Progress":
         self.step(self.making.publisher.already_done)
-        self.step(self.making.fetch)
+        self.step(self.making.watch.stage("fetch")(self.making.fetch))
         return self
 
     def receipt(self) -> Receipt:
@@ -81,8 +92,8 @@ class _Progress:
             cpu_seconds={
                 name: round(value, 4) for name, value in self.making.watch.seconds.items()
             },
-            peak_memory_mb=_peak_memory_mb(),
-            inputs=self.making.inputs.provenance,
+            peak_memory_mb=_peak_memory_mb(bool(self.making.address.product.command)),
+            inputs=self.making.provenance,
             derived=self.making.derived,
         )
         if isinstance(self.result, Product):
@@ -105,11 +116,12 @@ def make_products(
     source = Source(recipe, Transfers(stop, count_bytes))
     output = open_store(recipe.output).as_output(recipe.output_acl, recipe.output_kms_key)
     space, room = Workspace(recipe.compression == "small"), Room.within(memory_mb, output.location)
-    first_overview = recipe.first_overview if recipe.overviews else None
+    pool = ThreadPoolExecutor(threads)
+    job = Shared(recipe, source, output, room, space, pool, stop)
     begun: list[_Progress] = []
 
     def begin(item: Item) -> _Progress:
-        begun.append(_Progress(item, source, output, room))
+        begun.append(_Progress(item, job))
         return begun[-1].fetch()
 
     def finish(progress: _Progress) -> None:
@@ -119,11 +131,8 @@ def make_products(
         if not isinstance(progress.result, Interrupted):
             report(progress.receipt())
 
-    def compute(progress: _Progress) -> None:
-        progress.step(lambda: progress.making.compute(pool, space, first_overview, stop.is_set))
-
     try:
-        with ThreadPoolExecutor(threads) as pool, ThreadPoolExecutor(2) as transfers:
+        with pool, ThreadPoolExecutor(2) as transfers:
             fetching = transfers.submit(begin, items[0]) if items else None
             publishing: Future[None] | None = None
             position = 0
@@ -131,7 +140,7 @@ def make_products(
                 progress, position = fetching.result(), position + 1
                 more = position < len(items)
                 fetching = transfers.submit(begin, items[position]) if more else None
-                compute(progress)
+                progress.step(progress.making.compute)
                 if publishing:
                     publishing.result()
                 publishing = transfers.submit(finish, progress)

@@ -6,6 +6,7 @@ from typing import Any
 
 from hlsvi.compute import documents
 from hlsvi.compute.errors import FormatError
+from hlsvi.compute.products import VI, ProductClass
 from hlsvi.compute.recipe import Recipe
 from hlsvi.compute.storage import Store
 from hlsvi.compute.version import __version__
@@ -26,6 +27,7 @@ class Item:
     granule_id: str
     attempt: int = 0
     replace_before: str | None = None  # a product older than this time is made again
+    granules: tuple[str, ...] = ()  # those of a month
 
 
 @dataclass(frozen=True)
@@ -46,18 +48,23 @@ class Plan:
         return self.items[index * self.granules_per_job : (index + 1) * self.granules_per_job]
 
     def encode(self) -> bytes:
-        items = [(item.granule_id, item.attempt, item.replace_before) for item in self.items]
+        items: list[Any] = [(i.granule_id, i.attempt, i.replace_before) for i in self.items]
         recipe = {name: getattr(self.recipe, name) for name in _IN_EVERY_PLAN}
-        return documents.dump(vars(self) | {"recipe": recipe, "items": items})
+        if self.recipe.product == VI:
+            return documents.dump(vars(self) | {"recipe": recipe, "items": items})
+        # In a format that an image from before there were classes refuses, or it would make vi.
+        items = [(*each, item.granules) for each, item in zip(items, self.items, strict=True)]
+        recipe["product"] = dataclasses.asdict(self.recipe.product)
+        return documents.dump(vars(self) | {"recipe": recipe, "items": items}, version=3)
 
     @classmethod
     def decode(cls, data: bytes, name: str) -> "Plan":
         fields = documents.load(data, name)
         try:
-            fields["items"] = [Item(*item) for item in fields["items"]]
-            fields["recipe"] = Recipe(**fields["recipe"])
+            fields["items"] = [Item(*item[:3], *map(tuple, item[3:])) for item in fields["items"]]
+            fields["recipe"] = recipe_from(fields["recipe"])
             return cls(**fields)
-        except (KeyError, TypeError) as error:
+        except (AttributeError, KeyError, TypeError) as error:
             raise FormatError(f"{name} is not a plan: {error}") from error
 
 
@@ -78,6 +85,7 @@ class Receipt:
     adopted: bool = False
     files: list[dict[str, Any]] = field(default_factory=list)
     stac: dict[str, Any] | None = None
+    skipped: str | None = None  # the reason, for a unit that is to have no product
     # For a failure: kind is permanent, transient, memory or missing, or one of SYSTEM_KINDS.
     error_kind: str | None = None
     error: str | None = None
@@ -117,7 +125,7 @@ def store_plan(store: Store, plan: Plan) -> None:
     options = {
         each.name: value
         for each in dataclasses.fields(Recipe)
-        if each.name not in _IN_EVERY_PLAN
+        if each.name not in (*_IN_EVERY_PLAN, "product")
         and (value := getattr(plan.recipe, each.name)) != each.default
     }
     if options:
@@ -128,7 +136,10 @@ def store_plan(store: Store, plan: Plan) -> None:
 
 def recipe_from(fields: dict[str, Any]) -> Recipe:
     """Options of a later release than this job's are left out."""
-    return Recipe(**{name: fields[name] for name in fields.keys() & Recipe.__dataclass_fields__})
+    known = {name: fields[name] for name in fields.keys() & Recipe.__dataclass_fields__}
+    if isinstance(known.get("product"), dict):
+        known["product"] = ProductClass.from_json(known["product"])
+    return Recipe(**known)
 
 
 def load_plan(store: Store, key: str) -> Plan:

@@ -5,8 +5,10 @@ import traceback
 
 from hlsvi.compute.documents import encodable, timestamp
 from hlsvi.compute.errors import (
+    CommandFailed,
     LoginRefused,
     MissingInput,
+    Skipped,
     SystemFault,
     Unsteady,
     is_disk_full,
@@ -20,6 +22,8 @@ _MESSAGE_LIMIT, _TRACEBACK_LIMIT = 1000, 8000
 
 
 def error_kind(error: BaseException) -> str:
+    if isinstance(error, CommandFailed):
+        return error.kind
     if isinstance(error, MissingInput):
         return "missing"
     if isinstance(error, LoginRefused):
@@ -35,11 +39,16 @@ def error_kind(error: BaseException) -> str:
 
 
 def of_failure(base: Receipt, error: BaseException) -> Receipt:
+    if isinstance(error, Skipped):
+        return dataclasses.replace(base, skipped=str(error))
+    printed = error.printed if isinstance(error, CommandFailed) else ""
     return dataclasses.replace(
         base,
         error_kind=error_kind(error),
         error=encodable(message(error))[:_MESSAGE_LIMIT],
-        traceback=encodable("".join(traceback.format_exception(error)))[-_TRACEBACK_LIMIT:],
+        traceback=encodable(printed or "".join(traceback.format_exception(error)))[
+            -_TRACEBACK_LIMIT:
+        ],
     )
 
 

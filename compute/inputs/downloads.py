@@ -13,6 +13,13 @@ FILE_NAME = (
 )
 
 
+def named_file(name: str) -> tuple[str, str] | None:
+    """For a granule's file, the ID in upper case, and what would follow it in lower."""
+    if match := re.match(FILE_NAME, name):
+        return match[1].upper(), (f"{match[2]}.tif" if match[2] else match[3] or "jpg").lower()
+    return None
+
+
 def walk(root: str, unreadable: list[str]) -> Iterator[tuple[str, str]]:
     """Each file's folder, as a key's prefix, and its name. Links are followed, once."""
     seen: set[tuple[int, int]] = set()
@@ -52,11 +59,9 @@ class Downloads:
         self.unreadable: list[str] = []
         self._root = root
         self._files: dict[str, list[tuple[str, str, str]]] = {}
-        pattern = re.compile(FILE_NAME)
         for folder, name in walk(root, self.unreadable):
-            if match := pattern.match(name):
-                suffix = f"{match[2]}.tif" if match[2] else match[3] or "jpg"
-                self._files.setdefault(match[1].upper(), []).append((folder, name, suffix.lower()))
+            if named := named_file(name):
+                self._files.setdefault(named[0], []).append((folder, name, named[1]))
 
     def keys(self, granule_id: str, suffix: str) -> list[str]:
         """Of several copies, the first is the largest in the folder with most of the granule."""

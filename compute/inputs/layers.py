@@ -5,13 +5,17 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hlsvi.compute.errors import BadInput
 from hlsvi.compute.granule import Granule
-from hlsvi.compute.inputs.source import FMASK, Inputs, raster_suffixes
-from hlsvi.compute.raster.reader import Raster
+from hlsvi.compute.inputs.source import Inputs
+from hlsvi.compute.products import FMASK, raster_suffixes
+from hlsvi.compute.raster.grid import Grid
+from hlsvi.compute.raster.reader import TILE, Raster
 
 _NORTH, _SOUTH = 32600, 32700  # and the zone's number make its EPSG code
+_FALSE_NORTHING = 10_000_000
 
 
 @contextlib.contextmanager
@@ -67,3 +71,22 @@ def true_epsg(granule: Granule, raster: Raster) -> int:
     if is_southern and raster.epsg < _SOUTH and top > 500_000:
         return raster.epsg - _NORTH + _SOUTH
     return raster.epsg
+
+
+def conventional_grid(granule: Granule, raster: Raster) -> Grid:
+    """The raster's grid, with a southern tile in its southern zone."""
+    epsg, transform = true_epsg(granule, raster), raster.transform[:6]
+    if granule.tile[3] < "N" and epsg < _SOUTH:
+        epsg, transform[5] = epsg - _NORTH + _SOUTH, transform[5] + _FALSE_NORTHING
+    return Grid(epsg, tuple(transform), raster.height, raster.width)
+
+
+def read_tile(
+    bands: Sequence[Raster], fmask: Raster, row: int, column: int
+) -> tuple[list[NDArray[np.int16]], NDArray[np.uint8]]:
+    """Past the raster's edge, the mask is fill."""
+    # Bands are read even under full cloud: a damaged one must fail, wherever the damage is.
+    flags = fmask.tile(row, column)
+    flags[fmask.height - row * TILE :] = 0xFF
+    flags[:, fmask.width - column * TILE :] = 0xFF
+    return [band.tile(row, column) for band in bands], flags

@@ -38,6 +38,14 @@ def lp_daac(earthdata_url: str) -> str:
     return "/".join([*earthdata_url.split("/")[:3], PROTECTED])
 
 
+def is_archive(location: str) -> bool:
+    return "://" in location and PROTECTED in location.split("/")
+
+
+def can_be_listed(location: str) -> bool:
+    return not is_url(location) and not is_archive(location)
+
+
 def open_stores(recipe: Recipe, transfers: Transfers) -> list[Readable]:
     """The source and, if they are kept apart, the thumbnails."""
     location, thumbnails = normalise_source(recipe.source), recipe.thumbnail_source

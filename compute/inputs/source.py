@@ -19,16 +19,17 @@ from hlsvi.compute.errors import (
     is_outside,
     message,
 )
-from hlsvi.compute.granule import BANDS, Granule
+from hlsvi.compute.granule import Granule
 from hlsvi.compute.inputs import checksums, places
 from hlsvi.compute.inputs.downloads import Downloads
+from hlsvi.compute.products import FMASK, RECORD, THUMBNAIL, raster_suffixes
 from hlsvi.compute.recipe import Recipe
 from hlsvi.compute.storage import Arena, Held, Readable, Transfers, is_directory
 from hlsvi.compute.storage.urls import is_url
+from hlsvi.compute.units import parse_unit
 
 T = TypeVar("T")
 
-THUMBNAIL, RECORD, FMASK = "jpg", "cmr.xml", "Fmask.tif"
 # Real ones have about 30 kB, 200 kB and 20 MB.
 MAX_RECORD_BYTES, MAX_THUMBNAIL_BYTES, MAX_RASTER_BYTES = 4 << 20, 16 << 20, 1 << 30
 _LIMITS = {RECORD: MAX_RECORD_BYTES, THUMBNAIL: MAX_THUMBNAIL_BYTES}
@@ -42,25 +43,22 @@ class Inputs:
     provenance: list[dict[str, Any]] = field(default_factory=list)
 
 
-def raster_suffixes(granule: Granule) -> list[str]:
-    """The six bands, and then the mask."""
-    return [*(f"{band}.tif" for band in BANDS[granule.platform]), FMASK]
-
-
 class Source:
     def __init__(self, recipe: Recipe, transfers: Transfers | None = None) -> None:
         self.store, *self._thumbnails = places.open_stores(recipe, transfers or Transfers())
         location = self.store.location
-        archive = "://" in location and places.PROTECTED in location.split("/")
         # The last layout that worked comes first; a source rarely mixes them.
-        self._layouts = list(places.LAYOUTS[:1] if archive else places.LAYOUTS)
+        self._layouts = list(places.LAYOUTS[:1] if places.is_archive(location) else places.LAYOUTS)
         self._searched: dict[str, Downloads] = {}
         self._searching = threading.Lock()
         self._checks = is_url(location) if recipe.check_inputs is None else recipe.check_inputs
         derives = is_directory(location) if recipe.derive_records is None else recipe.derive_records
-        self._witness = Granule.parse(recipe.witness) if recipe.witness else None
+        self._product = recipe.product.first_in_chain
+        witness = parse_unit(recipe.witness) if recipe.witness else None
+        self._witness = witness if isinstance(witness, Granule) else None
         self._expects_all = recipe.expects_all_files
-        self._dispensable = {THUMBNAIL, RECORD} if derives else {THUMBNAIL}
+        derivable = {THUMBNAIL, RECORD} if derives else {THUMBNAIL}
+        self._dispensable = derivable if self._product.name == "vi" else set()
 
     def fetch(self, granule: Granule, arena: Arena) -> Inputs:
         def attempt(suffix: str) -> Any:
@@ -73,14 +71,15 @@ class Source:
 
         # The record goes alone: it lists the others' checksums, and logs in once for them all.
         listed: dict[str, checksums.Listed] = {}
-        record = attempt(RECORD)
+        wanted = self._product.files_of(granule)
+        record = attempt(RECORD) if RECORD in wanted or self._checks else MissingInput()
         if _is_doubtful(record):
             raise self._blame(granule, RECORD, record, [FMASK], arena)
         if self._checks and not isinstance(record, Exception):
             listed = checksums.listed_in(record[0], granule)
-        others = [*raster_suffixes(granule), THUMBNAIL]
+        others = [suffix for suffix in wanted if suffix != RECORD]
         results = dict(zip(others, self.store.map(attempt, others), strict=True))
-        results[RECORD] = record
+        results |= {RECORD: record} if RECORD in wanted else {}
 
         inputs = Inputs()
         for suffix, result in results.items():
@@ -162,7 +161,7 @@ class Source:
 
     def has(self, granule: Granule) -> bool:
         """Whether a job would find what it needs. Stops at the first file that is absent."""
-        suffixes = filter(self._is_needed, [*raster_suffixes(granule), RECORD, THUMBNAIL])
+        suffixes = filter(self._is_needed, self._product.files_of(granule))
         try:
             for suffix in suffixes:
                 self._first(granule, suffix, _look)
@@ -213,7 +212,7 @@ class Source:
         searched = self._searched.get(self.store.location)
         if searched and searched.unreadable:
             return f", where the folder {searched.unreadable[0]} may not be read"
-        if suffix == RECORD and RECORD not in self._dispensable:
+        if suffix == RECORD and self._dispensable == {THUMBNAIL}:
             return "; set derive_records to make one from the rasters"
         return ""
 

@@ -1,4 +1,4 @@
-"""Writes int16 Cloud Optimized GeoTIFFs from tiles that are already compressed.
+"""Writes Cloud Optimized GeoTIFFs from tiles that are already compressed.
 
 GDAL's COG driver passes over the pixels several times, and compresses far slower. The layout
 here is the one it writes: directories first, then the tiles of the smallest overview up to those
@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import deflate
 import numpy as np
 from lxml import etree
 from numpy.typing import NDArray
@@ -30,6 +31,15 @@ _LAYOUT = (
 _GHOST = b"GDAL_STRUCTURAL_METADATA_SIZE=%06d bytes\n%s" % (len(_LAYOUT), _LAYOUT)
 
 Fields = dict[int, tuple[int, Any]]
+
+
+@dataclass(frozen=True)
+class Samples:
+    """How a layer's pixels are stored. Counts and flags compress better without a predictor."""
+
+    kind: str = "int16"
+    fill: int = FILL
+    is_continuous: bool = True
 
 
 @dataclass
@@ -76,22 +86,25 @@ class Compressor:
         encoder = huffman.Encoder(TILE, margin=4)
         self._compress = encoder.compress_harder if harder else encoder.compress
 
-    def compress(self, tile: NDArray[np.int16], arena: Arena) -> Kept:
+    def compress(self, tile: NDArray[np.int16], samples: Samples, arena: Arena) -> Kept:
+        if not samples.is_continuous:
+            stream = deflate.zlib_compress(tile.astype(samples.kind).data, 1)
+            return arena.keep(_framed(memoryview(bytearray(4) + stream + bytes(4))))
         if tile[0, 0] == FILL == tile[-1, -1] and tile.max() == FILL == tile.min():
             return _ALL_FILL
         return arena.keep(_framed(self._compress(tile)))
 
 
-def gdal_metadata(tags: Mapping[str, str], scale: float) -> str:
+def gdal_metadata(tags: Mapping[str, str], scale: float | None) -> str:
     root = etree.Element("GDALMetadata")
     for name, value in tags.items():
         etree.SubElement(root, "Item", name=name).text = value
-    for role, number in (("offset", 0), ("scale", scale)):
+    for role, number in (("offset", 0), ("scale", scale)) if scale else ():
         etree.SubElement(root, "Item", name=role.upper(), sample="0", role=role).text = str(number)
     return str(etree.tostring(root, encoding="unicode"))
 
 
-def _fields(level: Level, first_tile: int) -> Fields:
+def _fields(level: Level, samples: Samples, first_tile: int) -> Fields:
     offsets, at = [], first_tile
     for tile in level.tiles:
         offsets.append(at + 4)
@@ -99,18 +112,18 @@ def _fields(level: Level, first_tile: int) -> Fields:
     return {
         256: (_LONG, [level.width]),
         257: (_LONG, [level.height]),
-        258: (_SHORT, [16]),  # bits a sample
+        258: (_SHORT, [8 * np.dtype(samples.kind).itemsize]),  # bits a sample
         259: (_SHORT, [8]),  # DEFLATE
         262: (_SHORT, [1]),  # black is zero
         277: (_SHORT, [1]),  # samples a pixel
         284: (_SHORT, [1]),  # contiguous
-        317: (_SHORT, [2]),  # horizontal predictor
+        317: (_SHORT, [2 if samples.is_continuous else 1]),  # the horizontal predictor, or none
         322: (_SHORT, [TILE]),
         323: (_SHORT, [TILE]),
         324: (_LONG, offsets),
         325: (_LONG, [len(tile) - 8 for tile in level.tiles]),
-        339: (_SHORT, [2]),  # signed integers
-        GDAL_NODATA: (_ASCII, str(FILL)),
+        339: (_SHORT, [1 if samples.kind.startswith("u") else 2]),  # unsigned, or signed
+        GDAL_NODATA: (_ASCII, str(samples.fill)),
     }
 
 
@@ -134,21 +147,23 @@ def _directory(fields: Fields, start: int, last: bool) -> bytes:
     return entries + struct.pack("<I", 0 if last else values_start + len(values)) + values
 
 
-def _header(levels: Sequence[Level], described: Fields, data_start: int) -> bytes:
+def _header(levels: Sequence[Level], samples: Samples, described: Fields, data_start: int) -> bytes:
     ghost = _GHOST + b"\0" * (len(_GHOST) % 2)
     header = b"II*\0" + struct.pack("<I", 8 + len(ghost)) + ghost
     sizes = [sum(map(len, level.tiles)) for level in levels]
     for number, level in enumerate(levels):
-        fields = _fields(level, data_start + sum(sizes[number + 1 :]))
+        fields = _fields(level, samples, data_start + sum(sizes[number + 1 :]))
         fields |= {254: (_LONG, [1])} if number else described  # 254: this is an overview
         header += _directory(fields, len(header), last=number == len(levels) - 1)
     return header
 
 
-def file_of(levels: Sequence[Level], geo_tags: Mapping[int, Any], metadata: str) -> Pieces:
+def file_of(
+    levels: Sequence[Level], samples: Samples, geo_tags: Mapping[int, Any], metadata: str
+) -> Pieces:
     described: Fields = {GDAL_METADATA: (_ASCII, metadata)}
     for code, value in geo_tags.items():
         kind = {GEO_KEYS: _SHORT, GEO_TEXT: _ASCII}.get(code, _DOUBLE)
         described[code] = kind, value if isinstance(value, str | tuple) else np.ravel(value)
-    header = _header(levels, described, len(_header(levels, described, 0)))
+    header = _header(levels, samples, described, len(_header(levels, samples, described, 0)))
     return Pieces([header, *(tile for level in reversed(levels) for tile in level.tiles)])

@@ -117,7 +117,7 @@ class Raster:
             read = self._inflate if self._archive_layout else self._read_through_gdal
             pixels = read(row, column)
         if self._nodata > 0 and self._kind == np.int16:
-            pixels[pixels == self._nodata] = 0  # the kernel masks whatever is not above zero
+            pixels[pixels == self._nodata] = -1  # every product masks what is below zero
         return pixels
 
     def sample(self, step: int) -> NDArray[Any]:

@@ -17,7 +17,7 @@ from hlsvi.compute.storage.held import Held, Pieces
 
 _PARTIAL = ".partial-"
 # Our own half-written files, and what file managers leave in every folder that they show.
-_LITTER = re.compile(r"\..*|Thumbs\.db|desktop\.ini", re.DOTALL)
+LITTER = re.compile(r"\..*|Thumbs\.db|desktop\.ini", re.DOTALL)
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 
 
@@ -130,7 +130,7 @@ class DirectoryStore(Store):
     def _scan(self, folder: str) -> Iterator[os.DirEntry[str]]:
         try:
             with os.scandir(self.path(folder)) as items:
-                found = [item for item in items if not _LITTER.fullmatch(item.name)]
+                found = [item for item in items if not LITTER.fullmatch(item.name)]
         except _ABSENT:
             found = []
         return iter(sorted(found, key=lambda item: item.name))

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from hlsvi.compute.documents import timestamp
 from hlsvi.compute.granule import Granule
 from hlsvi.compute.inputs.layers import true_epsg
+from hlsvi.compute.raster import footprint
 from hlsvi.compute.raster.reader import Raster
-from hlsvi.compute.vi import footprint
 from hlsvi.compute.vi.tags import satellite_of
 
 # The tags that the archive's records repeat, in upper case.
@@ -74,14 +74,16 @@ def _sensed(granule: Granule, tag: str) -> tuple[str, str]:
 
 def _geometry(has_data: NDArray[np.bool_], blue: Raster, epsg: int) -> list[Any]:
     if not has_data.any():
-        longitudes, latitudes = zip(*footprint.outline(~has_data, blue, epsg), strict=True)
+        longitudes, latitudes = zip(
+            *footprint.outline(~has_data, blue.transform, epsg), strict=True
+        )
         east = max(longitudes) - 360 * (max(longitudes) > 180)
         sides = {"West": min(longitudes), "North": max(latitudes), "East": east}
         sides["South"] = min(latitudes)
         edges = (E(f"{side}BoundingCoordinate", f"{at:.8f}") for side, at in sides.items())
         return [E.BoundingRectangle(*edges)]
     polygons = []
-    for ring in footprint.split_at_antimeridian(footprint.outline(has_data, blue, epsg)):
+    for ring in footprint.split_at_antimeridian(footprint.outline(has_data, blue.transform, epsg)):
         points = (
             E.Point(E.PointLongitude(f"{x:.8f}"), E.PointLatitude(f"{y:.8f}")) for x, y in ring
         )

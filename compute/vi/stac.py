@@ -7,12 +7,21 @@ from typing import Any
 from hlsvi.compute.documents import timestamp
 from hlsvi.compute.errors import BadInput
 from hlsvi.compute.granule import Granule
+from hlsvi.compute.products import VI
 from hlsvi.compute.storage.urls import LP_DAAC
 from hlsvi.compute.vi.indices import INDICES
 from hlsvi.compute.vi.record import Record
 
 CORE_KEYS = ("geometry", "bbox", "properties")
-_EXTENSIONS = ("eo/v1.1.0", "projection/v1.1.0", "view/v1.0.0", "scientific/v1.0.0")
+EXTENSIONS = {  # by the prefix of their fields
+    prefix: f"https://stac-extensions.github.io/{name}/schema.json"
+    for prefix, name in (
+        ("eo", "eo/v1.1.0"),
+        ("proj", "projection/v1.1.0"),
+        ("view", "view/v1.0.0"),
+        ("sci", "scientific/v1.0.0"),
+    )
+}
 _NUMBERS = {
     "eo:cloud_cover": "CLOUD_COVERAGE",
     "view:sun_azimuth": "MEAN_SUN_AZIMUTH_ANGLE",
@@ -112,7 +121,7 @@ def item(granule: Granule, core: dict[str, Any], output: str | None = None) -> d
 
     def url(access: str, suffix: str) -> str:
         if output:
-            return f"{output}/{granule.product_folder}{granule.vi_id}{suffix}"
+            return f"{output}/{VI.address(granule.id).folder}{granule.vi_id}{suffix}"
         folder = f"{LP_DAAC}/lp-prod-{access}/{granule.collection}.020/{granule.vi_id}"
         return f"{folder}/{granule.vi_id}{suffix}"
 
@@ -133,9 +142,7 @@ def item(granule: Granule, core: dict[str, Any], output: str | None = None) -> d
     return {
         "type": "Feature",
         "stac_version": "1.0.0",
-        "stac_extensions": [
-            f"https://stac-extensions.github.io/{name}/schema.json" for name in _EXTENSIONS
-        ],
+        "stac_extensions": list(EXTENSIONS.values()),
         "id": granule.vi_id,
         **core,
         "links": [

@@ -1,15 +1,14 @@
 """The product's thumbnail: the source's, if it is a whole JPEG, or one drawn from the bands."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from hlsvi.compute.errors import BadInput
+from hlsvi.compute.raster import pictures
 from hlsvi.compute.raster.reader import Raster
 from hlsvi.compute.storage import Held
 
-_SIDE = 1024  # at most; the archive's have 1,000 pixels a side
 _DARKEST, _BRIGHTEST = 100, 7500  # reflectance x 10,000
 _START_OF_SCAN, _END = 0xDA, b"\xff\xd9"
 
@@ -29,16 +28,8 @@ def read(file: Held) -> bytes:
 
 def draw(red_green_blue: Sequence[Raster]) -> bytes:
     """True colour, on a logarithmic scale that shows both dark ground and cloud."""
-    import rasterio
-
-    first, step = red_green_blue[0], 1
-    while max(first.height, first.width) > _SIDE * step:
-        step *= 2
+    step = pictures.step_for(red_green_blue[0].height, red_green_blue[0].width)
     reflectance = np.stack([band.sample(step) for band in red_green_blue]).astype(np.float32)
     brightness = np.log(reflectance.clip(_DARKEST, _BRIGHTEST) / _DARKEST)
     pixels = (brightness * (255 / np.log(_BRIGHTEST / _DARKEST))).round().astype(np.uint8)
-    shape = dict(zip(("count", "height", "width"), pixels.shape, strict=True))
-    with warnings.catch_warnings(action="ignore"), rasterio.MemoryFile(ext="jpg") as memory:
-        with memory.open(driver="JPEG", dtype="uint8", **shape) as picture:
-            picture.write(pixels)
-        return bytes(memory.read())
+    return pictures.jpeg(pixels)

@@ -7,11 +7,10 @@ import polars as pl
 from hlsvi.compute.documents import timestamp
 from hlsvi.compute.errors import BrokenProduct
 from hlsvi.compute.frame import manifest, publish, receipts
-from hlsvi.compute.frame.plan import Receipt
-from hlsvi.compute.granule import Granule
+from hlsvi.compute.frame.plan import Item, Receipt
 from hlsvi.tasks.attempts import outcomes
 from hlsvi.tasks.attempts.events import Job
-from hlsvi.tasks.state import journal
+from hlsvi.tasks.state import journal, members
 from hlsvi.tasks.state.backfill import Backfill
 from hlsvi.tasks.state.ledger import UNSUCCESSFUL, Ledger, with_ledger
 from hlsvi.tasks.state.order import Order
@@ -26,25 +25,21 @@ ADOPTABLE = (
 )
 
 
-def receipt_from_output(backfill: Backfill, order: Order, granule: Granule) -> Receipt | None:
-    """A receipt for the granule's product, if the order's output holds it whole."""
+def found_in_output(
+    backfill: Backfill, order: Order, unit_id: str, replace_before: str | None
+) -> Receipt | None:
+    """A receipt for the unit's product, if the order's output holds it whole and up to date."""
     try:
-        product = publish.existing(backfill.open(order.output), granule)
+        product = publish.existing(backfill.open(order.output), order.address(unit_id))
     except BrokenProduct:
         return None
+    if product is None:
+        return None
+    (item,) = members.with_granules(backfill, order, [Item(unit_id, 0, replace_before)])
+    if not manifest.answers(product.manifest, item):
+        return None
     now = timestamp(backfill.clock())
-    return receipts.of_product(Receipt(granule.id, 0, now, now), product) if product else None
-
-
-def found_in_output(
-    backfill: Backfill, order: Order, granule: Granule, replace_before: str | None
-) -> Receipt | None:
-    receipt = receipt_from_output(backfill, order, granule)
-    return (
-        receipt
-        if receipt and manifest.is_new_enough(receipt.identifier or "", replace_before)
-        else None
-    )
+    return receipts.of_product(Receipt(unit_id, 0, now, now), product)
 
 
 def adopt(
@@ -65,7 +60,10 @@ def adopt(
             found = backfill.open(order.output).map(lambda rows: evidence(rows[-1]), waiting)
             changes = [
                 outcomes.logged(
-                    outcomes.succeeded(rows[-1].next_attempt(), receipt), rows, job, receipt
+                    outcomes.ended_well(rows[-1].next_attempt(), receipt, order.product),
+                    rows,
+                    job,
+                    receipt,
                 )
                 for rows, receipt in zip(waiting, found, strict=True)
                 if receipt
@@ -87,6 +85,6 @@ def adopt_finished(backfill: Backfill, order: Order) -> int:
         backfill,
         order,
         failed.filter(ADOPTABLE)["granule_id"],
-        lambda row: found_in_output(backfill, order, row.granule, row.replace_before),
+        lambda row: found_in_output(backfill, order, row.granule_id, row.replace_before),
         "found in the output",
     )

@@ -6,12 +6,13 @@ from datetime import datetime, timedelta
 import polars as pl
 
 from hlsvi.compute.errors import Denied
+from hlsvi.compute.frame.plan import Item
 from hlsvi.compute.granule import Granule
 from hlsvi.compute.inputs.source import Source
 from hlsvi.compute.recipe import Recipe
 from hlsvi.tasks.attempts import policy
 from hlsvi.tasks.granules import keys
-from hlsvi.tasks.state import journal
+from hlsvi.tasks.state import journal, members
 from hlsvi.tasks.state.backfill import Backfill, step
 from hlsvi.tasks.state.ledger import with_ledger
 from hlsvi.tasks.state.order import Order
@@ -51,15 +52,18 @@ def look_for_inputs(backfill: Backfill, order: Order) -> int:
 def _look(
     backfill: Backfill, order: Order, source: Source, rows: pl.DataFrame, give_up: bool
 ) -> int:
-    def has_come(granule_id: str) -> bool:
+    def has_come(item: Item) -> bool:
         try:
-            return source.has(Granule.parse(granule_id))
+            return all(
+                source.has(Granule.parse(each)) for each in item.granules or [item.granule_id]
+            )
         except Denied:
             return True  # that is no absence. A job will try, under its own role, and say why not
 
     failed = 0
     for batch in journal.batches(keys.decode(rows["granule_key"].to_numpy())):
-        found = dict(zip(batch, source.store.map(has_come, batch), strict=True))
+        items = members.with_granules(backfill, order, list(map(Item, batch)))
+        found = dict(zip(batch, source.store.map(has_come, items), strict=True))
 
         def new(row: Row, found: dict[str, bool] = found) -> Row | None:
             state = "retrying" if found[row.granule_id] else "failed"

@@ -109,6 +109,6 @@ def spot_losses(job: Ending) -> int:
 def cause_of(message: str) -> str:
     """The message without IDs, places and numbers, so that like failures group together."""
     text = re.sub(r"""(?:\w+:/)?/\S*/[^\s'")]*""", "<location>", message.split("\n")[0])
-    text = re.sub(r"HLS(?:-VI)?\.[LS]30\.\w+\.\w+\.v2\.0", "<ID>", text)
+    text = re.sub(r"HLS(?:-VI)?\.[LSM]30(?:\.\w+){2,3}\.v2\.0", "<ID>", text)
     text = re.sub(r"\b(?:i-|[0-9a-f]{8}-)[0-9a-f-]{8,}\b", "<id>", text)
     return re.sub(r"(?<!exit code )(?<!Errno )(?<!SHA-)(?<![\w.])\d+\b", "N", text)[:200]

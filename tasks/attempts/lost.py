@@ -58,9 +58,13 @@ def reclaim(backfill: Backfill, order: Order) -> int:
             written = (read_receipt(store, name, granule_id) for name in damaged)
             receipt = next((each for each in written if each and not each.error), None)
             receipt = receipt or adoption.found_in_output(
-                backfill, order, row.granule, row.replace_before
+                backfill, order, granule_id, row.replace_before
             )
-            row = outcomes.succeeded(row, receipt) if receipt else _to_retry(row, tracker)
+            row = (
+                outcomes.ended_well(row, receipt, order.product)
+                if receipt
+                else _to_retry(row, tracker)
+            )
             return outcomes.logged(row, history, Job.of(no_job), receipt)
 
         def close(current: Tracker) -> None:

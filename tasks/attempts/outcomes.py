@@ -7,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 
 from hlsvi.compute.frame.manifest import FILE_TYPES
 from hlsvi.compute.frame.plan import GRANULES_IN_FLIGHT, Item, Plan, Receipt
+from hlsvi.compute.products import ProductClass
 from hlsvi.compute.vi.stac import without_absent
 from hlsvi.tasks.attempts.classify import (
     Failure,
@@ -32,20 +33,27 @@ class FinishedJob:
     never_started: bool = False
 
 
-def succeeded(row: Row, receipt: Receipt) -> Row:
+def ended_well(row: Row, receipt: Receipt, product: ProductClass) -> Row:
+    """For a receipt without an error."""
+    if receipt.skipped:
+        return row.but(outcome="SKIPPED", state="skipped", message=receipt.skipped)
     core = without_absent(receipt.stac or {})
-    vi_id = row.granule.vi_id
-    sizes = {file["name"].removeprefix(vi_id): int(file["size"]) for file in receipt.files}
+    sizes = {file["name"]: int(file["size"]) for file in receipt.files}
     box = dict(zip(("west", "south", "east", "north"), core.get("bbox", ()), strict=False))
-    return row.but(
+    row = row.but(
         outcome="SUCCESS",
         state="succeeded",
         bytes=sum(sizes.values()),
-        sizes=[sizes[suffix] for suffix in FILE_TYPES] if sizes else None,
         stac=json.dumps(core, separators=(",", ":")) if receipt.stac else None,
         cloud_cover=core.get("properties", {}).get("eo:cloud_cover"),
         **{side: float(value) for side, value in box.items()},
         identifier=receipt.identifier,
+    )
+    if not product.is_for_the_archive:
+        return row
+    product_id = product.address(row.granule_id).id
+    return row.but(
+        sizes=[sizes[product_id + suffix] for suffix in FILE_TYPES] if sizes else None,
         delivery="delivered",
         deliveries=1,
         delivered_at=datetime.fromisoformat(receipt.delivered or receipt.finished),
@@ -54,10 +62,10 @@ def succeeded(row: Row, receipt: Receipt) -> Row:
 
 def logged(row: Row, history: Sequence[Row], job: Job, receipt: Receipt | None) -> Change:
     """The change that records an attempt which has ended."""
-    success = row.outcome == "SUCCESS"
+    folder = {"SUCCESS": "success", "SKIPPED": "skipped"}.get(str(row.outcome), "failure")
 
     def placed(each: Row) -> Row:
-        return each.but(key=log_key(each.granule_id, each.attempt, success=success))
+        return each.but(key=log_key(each.granule_id, each.attempt, folder))
 
     failures = [old for old in history if (old.key or "").startswith("logs/outcome=failure/")]
     return Change(
@@ -65,7 +73,7 @@ def logged(row: Row, history: Sequence[Row], job: Job, receipt: Receipt | None) 
         was=history[-1] if history else None,
         job_info=job.detail,
         receipt=vars(receipt) if receipt else None,
-        moved=[placed(old) for old in failures if success],
+        moved=[placed(old) for old in failures if folder == "success"],
     )
 
 
@@ -122,7 +130,7 @@ def changes_of(
                 peak_memory_mb=receipt.peak_memory_mb if made else None,
             )
         if receipt and not receipt.error:
-            row = succeeded(row, receipt)
+            row = ended_well(row, receipt, plan.recipe.product)
         else:
             failure = classify_receipt(receipt) if receipt else _job_failure(finished, claim, row)
             suspect = item in unfinished[:GRANULES_IN_FLIGHT]

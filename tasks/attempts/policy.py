@@ -8,6 +8,7 @@ import polars as pl
 
 from hlsvi.compute.documents import timestamp
 from hlsvi.compute.frame import manifest
+from hlsvi.compute.products import ProductClass
 from hlsvi.tasks.attempts.classify import Failure, cause_of
 from hlsvi.tasks.settings import Settings
 from hlsvi.tasks.state.rows import Row
@@ -83,6 +84,16 @@ def _charged(row: Row, settings: Settings, now: datetime) -> Row:
 def backoff(failures: int, settings: Settings) -> timedelta:
     seconds = settings.backoff_seconds * 2 ** min(failures - 1, 20)
     return timedelta(seconds=min(seconds, _MAX_BACKOFF_SECONDS))
+
+
+def units_per_job(product: ProductClass, settings: Settings) -> int:
+    """A month has as many granules as a job of the others."""
+    return 1 if product.is_monthly else settings.granules_per_job
+
+
+def memory_ladder(product: ProductClass, settings: Settings) -> list[int]:
+    first = product.memory_mb or settings.memory_ladder[0]
+    return [first, *(size for size in settings.memory_ladder if size > first)]
 
 
 def starting_rung(

@@ -1,23 +1,29 @@
 """Moves granules from the failure queue back to the retry queue."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import polars as pl
 
 from hlsvi.tasks.attempts.policy import for_reprocessing
+from hlsvi.tasks.granules import keys
 from hlsvi.tasks.granules.selection import Selection
-from hlsvi.tasks.state import journal
+from hlsvi.tasks.state import journal, members
 from hlsvi.tasks.state.backfill import Backfill
 from hlsvi.tasks.state.ledger import with_ledger
 from hlsvi.tasks.state.order import Order
 from hlsvi.tasks.state.rows import Row
 from hlsvi.tasks.state.tracker import Tracker
+from hlsvi.tasks.state.walk import isolated, tracked_orders
+
+UPSTREAM = "upstream"  # the class of a unit that failed, or was skipped, because its input did
 
 
 @dataclass(frozen=True)
 class Redrive:
-    granule_ids: Sequence[str] | None = None  # naming a cancelled granule brings it back too
+    granule_ids: Sequence[str] | None = None  # naming a cancelled or skipped one brings it back too
     cause: str | None = None  # a class, or any part of a cause or message
     selection: Selection = field(default_factory=Selection)
     cancelled: bool = False
@@ -29,7 +35,8 @@ class Redrive:
 def redrive(backfill: Backfill, order: Order, request: Redrive, limit: int | None = None) -> int:
     """Newest first. Attempt numbers go on rising; the count toward max_attempts starts again."""
     named, now = request.granule_ids, backfill.clock()
-    states = ("failed", "cancelled") if request.cancelled or named is not None else ("failed",)
+    states = ["failed", "cancelled"] if request.cancelled else ["failed"]
+    states = states if named is None else ["failed", "cancelled", "skipped"]
     columns = ["granule_id", "platform", "tile", "failure_class", "cause", "message"]
     found = with_ledger(
         backfill.store_of(order.name), lambda ledger: ledger.in_state(*states, columns=columns)
@@ -61,4 +68,17 @@ def redrive(backfill: Backfill, order: Order, request: Redrive, limit: int | Non
     def credit(tracker: Tracker, granules: int) -> None:
         tracker.credit(backfill.run_id, granules)
 
-    return journal.revise(backfill, order, chosen, new, credit, states=states)
+    moved = journal.revise(backfill, order, chosen, new, credit, states=states)
+    _redrive_dependents(backfill, order, chosen)
+    return moved
+
+
+def _redrive_dependents(backfill: Backfill, order: Order, unit_ids: list[str]) -> None:
+    """What was given up for want of these inputs waits for them again."""
+    units, uncredited = np.sort(keys.encode(unit_ids)), dataclasses.replace(backfill, run_id=None)
+    for other, _ in tracked_orders(backfill) if unit_ids else ():
+        needed = other.product.inputs
+        if needed and other.takes_work and order.makes(needed, other.output):
+            theirs = keys.decode(members.units_of(other, units)).to_list()
+            with isolated(backfill, other.name):
+                redrive(uncredited, other, Redrive(theirs, UPSTREAM))

@@ -22,7 +22,9 @@ _OF_THE_PRODUCT = """
 
 def siblings_of(backfill: Backfill, order: Order) -> list[Tracked]:
     others = (each for each in tracked_orders(backfill) if each[0].name != order.name)
-    return [(other, tracker) for other, tracker in others if other.output == order.output]
+    return [
+        (other, tracker) for other, tracker in others if other.makes(order.product, order.output)
+    ]
 
 
 def verdicts(backfill: Backfill, order: Order, granule_ids: Iterable[str]) -> dict[str, Row]:
@@ -89,7 +91,7 @@ def inherited(backfill: Backfill, order: Order, granule_ids: Iterable[str]) -> d
     A job would deliver an ingested product again if the output has let it go, and would take a
     rejected one for done.
     """
-    if order.replace_before:
+    if order.replace_before or not order.product.is_for_the_archive:
         return {}
     planned = max(move.at for move in order.history if move.move in ("create", "plan"))
     rows = {}

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from hlsvi.compute.errors import UsageError
 from hlsvi.compute.granule import Granule
 from hlsvi.tasks.attempts import outcomes
-from hlsvi.tasks.attempts.adoption import receipt_from_output
+from hlsvi.tasks.attempts.adoption import found_in_output
 from hlsvi.tasks.attempts.classify import Failure, classify
 from hlsvi.tasks.attempts.events import Job
 from hlsvi.tasks.attempts.policy import Circumstances, after_failure
@@ -16,12 +16,12 @@ from hlsvi.tasks.state.backfill import Backfill
 from hlsvi.tasks.state.ledger import Ledger
 from hlsvi.tasks.state.order import Order
 from hlsvi.tasks.state.rows import Row
-from hlsvi.tasks.state.walk import isolated, tracked_orders
+from hlsvi.tasks.state.walk import archive_orders, isolated
 
 
 def record(backfill: Backfill, jobs: Sequence[Job]) -> Counter[str]:
     recorded: Counter[str] = Counter()
-    orders = [o for o, _ in tracked_orders(backfill) if o.state != "closed"] if jobs else []
+    orders = [o for o, _ in archive_orders(backfill) if o.state != "closed"] if jobs else []
     for job in jobs:
         try:
             granule = Granule.parse(job.variable("GRANULE_ID") or "")
@@ -45,7 +45,7 @@ def _record(
 ) -> str | None:
     settings = backfill.settings
     # Only the output can say that it worked; and a reprocessing is not done by the old product.
-    receipt = None if order.replace_before else receipt_from_output(backfill, order, granule)
+    receipt = None if order.replace_before else found_in_output(backfill, order, granule.id, None)
 
     def decide(ledger: Ledger) -> str | None:
         history = ledger.history([granule.id]).get(granule.id, [])
@@ -55,7 +55,9 @@ def _record(
             return None
         row = last.next_attempt()
         if receipt and not last.replace_before:
-            row = outcomes.succeeded(row.but(attempt=max(attempt, row.attempt)), receipt)
+            row = outcomes.ended_well(
+                row.but(attempt=max(attempt, row.attempt)), receipt, order.product
+            )
         elif attempt < row.attempt or last.state == "cancelled":
             return None
         else:

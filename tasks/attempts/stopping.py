@@ -82,7 +82,7 @@ def _cancel_batch(backfill: Backfill, order: Order, places: dict[str, int]) -> i
         changes += [
             Change(row=Row(granule_id=each, state="cancelled", replace_before=order.replace_before))
             for each, place in places.items()
-            if place >= tracker.row_start and each not in latest
+            if tracker.row_start <= place < tracker.total and each not in latest
         ]
         running = [
             (plan_id, index, item.granule_id)

@@ -71,14 +71,17 @@ def new_plan(
 ) -> Plan:
     """`rows_fed` goes into its id, which outlives damage to both the plan and the tracker."""
     settings, platforms = backfill.settings, {item.granule_id[4:7] for item in items}
+    product, per_job = order.product, policy.units_per_job(order.product, settings)
+    ladder = policy.memory_ladder(product, settings)
     return Plan(
         id=f"{tracker.seq + 1:09}_{token()}{rows_fed:x}",
         recipe=dataclasses.replace(order.recipe(settings), witness=tracker.witness),
         items=items,
-        granules_per_job=settings.granules_per_job,
-        vcpus=settings.vcpus,
-        memory_mb=policy.starting_rung(tracker.peaks, platforms, settings.memory_ladder),
-        timeout_seconds=settings.timeout_seconds,
+        granules_per_job=per_job,
+        vcpus=product.vcpus or settings.vcpus,
+        memory_mb=policy.starting_rung(tracker.peaks, platforms, ladder),
+        timeout_seconds=settings.timeout_seconds
+        + (product.timeout_seconds or 0) * min(per_job, len(items)),
     )
 
 

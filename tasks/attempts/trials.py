@@ -3,8 +3,6 @@
 import dataclasses
 import hashlib
 
-import polars as pl
-
 from hlsvi.compute.errors import UsageError
 from hlsvi.compute.frame.plan import Item, plan_key, store_plan
 from hlsvi.compute.storage import is_inside
@@ -20,7 +18,7 @@ SUFFIX = "_debug"
 
 
 @step("submit a trial", repeatable=False)
-def submit_trial(backfill: Backfill, order: Order, tracker: Tracker, rows: pl.DataFrame) -> int:
+def submit_trial(backfill: Backfill, order: Order, tracker: Tracker, items: list[Item]) -> int:
     """Returns how many granules went."""
     settings, store = backfill.settings, backfill.store_of(order.name)
     debug_output = settings.need("debug_output")
@@ -30,13 +28,11 @@ def submit_trial(backfill: Backfill, order: Order, tracker: Tracker, rows: pl.Da
     if store.stat(plan_key(plan_id)) and backfill.engine.find(job_name(order.name, plan_id)):
         return len(submission.read_plan(store, plan_id).items)  # this flow run's earlier try
 
-    granule_ids = rows.filter("fresh")["granule_id"]
-    wanted = min(len(granule_ids), settings.active_limit - tracker.active)
+    wanted = min(len(items), settings.active_limit - tracker.active)
     granted = budget.charge(backfill, wanted, backfill.clock())
     if granted:
-        items = [Item(each, 0, order.replace_before) for each in granule_ids[:granted]]
-        plan = submission.new_plan(backfill, order, tracker, items)
-        recipe = dataclasses.replace(plan.recipe, output=debug_output)
+        plan = submission.new_plan(backfill, order, tracker, items[:granted])
+        recipe = dataclasses.replace(plan.recipe, output=debug_output, inputs_at=order.output)
         plan = dataclasses.replace(plan, id=plan_id, recipe=recipe)
         store_plan(store, plan)
         backfill.engine.submit(submission.submission_of(store, order, plan))

@@ -1,7 +1,6 @@
 """Checks one product in the output: sizes and, on request, checksums and pixels."""
 
 import dataclasses
-import hashlib
 import io
 import tempfile
 import threading
@@ -14,44 +13,45 @@ from hlsvi.compute.errors import BrokenProduct
 from hlsvi.compute.frame import manifest
 from hlsvi.compute.frame.pipeline import available_cpus, make_products
 from hlsvi.compute.frame.plan import Item, Receipt
-from hlsvi.compute.granule import Granule
+from hlsvi.compute.frame.publish import sums_of
+from hlsvi.compute.products import Address
 from hlsvi.compute.recipe import Recipe
 from hlsvi.compute.storage import Store, open_store
-from hlsvi.compute.vi.indices import INDICES
 
 NO_MANIFEST = "the output has no manifest"
 
 
-def file_faults(output: Store, granule: Granule, *, checksums: bool) -> list[str]:
+def file_faults(output: Store, address: Address, *, checksums: bool) -> list[str]:
     try:
-        found = manifest.read(output, granule)
+        found = manifest.read(output, address)
     except BrokenProduct as error:
         return [str(error)]
     if found is None:
         return [NO_MANIFEST]
-    faults = manifest.size_faults(output, granule, found)
+    faults = manifest.size_faults(output, address, found)
     if checksums and not faults:
         for file in found.files:
-            data = output.get(granule.product_folder + file["name"])
-            if hashlib.sha512(data).hexdigest() != file["checksum"]:
+            if sums_of(output.get(address.folder + file["name"]))[1] != file["checksum"]:
                 faults.append(f"{file['name']} does not match its checksum")
     return faults
 
 
-def pixel_faults(output: Store, granule: Granule, recipe: Recipe) -> tuple[list[str], str | None]:
+def pixel_faults(output: Store, address: Address, recipe: Recipe) -> tuple[list[str], str | None]:
     """Make the product again in scratch space and compare. Returns faults, or why it could not."""
 
     def pixels(store: Store, name: str) -> Any:
-        data = store.get(granule.product_folder + name)
+        data = store.get(address.folder + name)
         try:
             return tifffile.imread(io.BytesIO(data), key=0)
         except Exception:  # a file that does not decode has no right pixels
             return None
 
+    found = manifest.read(output, address)
+    granules = sorted(found.granules) if found and address.product.is_monthly else []
     with tempfile.TemporaryDirectory() as scratch:
         made: list[Receipt] = []
         make_products(
-            [Item(granule.id)],
+            [Item(address.unit.id, granules=tuple(granules))],
             dataclasses.replace(recipe, output=scratch, overviews=False),
             threads=available_cpus(),
             stop=threading.Event(),
@@ -61,6 +61,6 @@ def pixel_faults(output: Store, granule: Granule, recipe: Recipe) -> tuple[list[
             return [], made[0].error
         return [
             f"{name} has other pixels than its inputs give"
-            for name in (f"{granule.vi_id}.{index.name}.tif" for index in INDICES)
+            for name in (file["name"] for file in made[0].files if file["name"].endswith(".tif"))
             if not np.array_equal(pixels(output, name), pixels(open_store(scratch), name))
         ], None

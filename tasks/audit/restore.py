@@ -11,6 +11,7 @@ import numpy as np
 
 from hlsvi.compute.errors import FormatError, NewerFormat, NotFound, UsageError
 from hlsvi.compute.frame.plan import Item, Plan, plan_id_in, plan_key
+from hlsvi.compute.products import VI
 from hlsvi.compute.storage import Store
 from hlsvi.tasks.attempts import siblings
 from hlsvi.tasks.attempts.events import PLAN_ID_PATTERN, job_name
@@ -35,6 +36,7 @@ from hlsvi.tasks.state.order import (
 from hlsvi.tasks.state.rows import Row
 from hlsvi.tasks.state.stored import token
 from hlsvi.tasks.state.tracker import TRACKER, OpenPlan, Tracker
+from hlsvi.tasks.state.walk import list_orders
 
 T = TypeVar("T")
 
@@ -80,8 +82,10 @@ def restore(backfill: Backfill, name: str) -> list[str]:
         )
 
     listed = _if_readable(lambda: inventory.read_keys(store))
-    if listed is None:
-        listed = _restore_inventory(backfill, order, fresh, lacking)
+    if _if_readable(lambda: inventory.read_keys(store, REQUESTED)) is None:
+        _restore_requested(backfill, order, fresh, listed, lacking)
+    if listed is None or len(listed) < fresh.total:
+        listed = _restore_inventory(backfill, order, fresh)
     elif tracker is None:
         _count_afresh(store, fresh, listed)
         fresh.row_start = min(fresh.total, max([fresh.row_start, *map(rows_fed_with, lost_plans)]))
@@ -103,11 +107,18 @@ def _restore_order(backfill: Backfill, name: str, lacking: list[str]) -> Order:
         plans = _plans(store)
         recipe = vars(plans[-1].recipe) if plans else {}
         known = ("source", "output", "thumbnail_source")
-        terms = drafts.terms_from(backfill.settings, {n: recipe[n] for n in known if n in recipe})
+        product = recipe.get("product", VI)
+        chosen = {n: recipe[n] for n in known if n in recipe}
+        chosen |= {"product": product.name, "indices": list(product.indices)}
+        terms = drafts.terms_from(backfill.settings, chosen)
         requested = _if_readable(lambda: inventory.read_keys(store, REQUESTED))
         order = Order(
             name=name,
             terms=terms,
+            product=product,
+            serves=next(
+                (each.name for each in list_orders(backfill) if each.supplier == name), None
+            ),
             list_digest="" if requested is None else drafts.digest(requested),
             history=[Move(move="create", by="verify", at=backfill.clock(), to="draft")],
         )
@@ -117,8 +128,9 @@ def _restore_order(backfill: Backfill, name: str, lacking: list[str]) -> Order:
             first = [item for plan in plans for item in plan.items[:1] if not item.attempt]
             order.replace_before = first[-1].replace_before if first else None
         lacking.append(
-            f"its history, and all its terms but the source ({terms.source}) and output "
-            f"({terms.output}). It is {order.state}: check those before it goes on"
+            f"its history, and all its terms but the product ({product}), source "
+            f"({terms.source}) and output ({terms.output}). It is {order.state}: check those "
+            "before it goes on"
         )
     store.put(ORDER, order.encode())
     keep_copy(store, order)
@@ -221,20 +233,37 @@ def _begun(store: Store, tracker: Tracker) -> tuple[Keys, Keys]:
     return with_row, running[~keys.among(running, with_row)]
 
 
-def _restore_inventory(
-    backfill: Backfill, order: Order, tracker: Tracker, lacking: list[str]
-) -> Keys:
+def _restore_requested(
+    backfill: Backfill, order: Order, tracker: Tracker, listed: Keys | None, lacking: list[str]
+) -> None:
+    store = backfill.store_of(order.name)
+    if listed is None:
+        lacking.append("the granules that were not yet fed: order them again from their list")
+    parts = [
+        *_begun(store, tracker),
+        listed,
+        _if_readable(lambda: inventory.read_first(store, REQUESTED)),
+        _if_readable(lambda: inventory.read_added(store, REQUESTED)),
+    ]
+    known = keys.distinct(np.concatenate([part for part in parts if part is not None]))
+    # Its months' granules are found again in the source, even for a supplier.
+    known = planning.with_whole_months(backfill, order.model_copy(update={"serves": None}), known)
+    inventory.write(store, REQUESTED, known)
+    inventory.delete_pages(store, REQUESTED)
+    tracker.added_seen = 0
+
+
+def _restore_inventory(backfill: Backfill, order: Order, tracker: Tracker) -> Keys:
     """What has been begun comes first, and the rest is selected as planning would."""
     store = backfill.store_of(order.name)
     begun = keys.distinct(np.concatenate(_begun(store, tracker)))
-    requested = _if_readable(lambda: inventory.read_keys(store, REQUESTED))
-    if requested is None:
-        lacking.append("the granules that were not yet fed: order them again from their list")
-        requested = begun
-        inventory.write(store, REQUESTED, begun)
-    rest = order.terms.selection.of(requested)
-    rest = planning.still_wanted(backfill, order, rest[~keys.among(rest, begun)])[0]
+    tracker.months_before = planning.settled_before(order, backfill.clock())
+    rest = planning.chosen_units(
+        order, inventory.read_keys(store, REQUESTED), tracker.months_before
+    )
+    rest = planning.still_wanted(backfill, order, keys.without(rest, begun))[0]
     listed = np.concatenate([begun[::-1], rest if order.terms.oldest_first else rest[::-1]])
+    inventory.delete_pages(store, inventory.INVENTORY)
     inventory.write(store, inventory.INVENTORY, listed)
     tracker.total, tracker.row_start = len(listed), len(begun)
     return listed

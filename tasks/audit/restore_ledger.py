@@ -49,9 +49,7 @@ class Rebuilding:
             for (month,), part in by_month.items():
                 part.write_parquet(scratch / f"{month}.{number:09}.parquet")
         days = (
-            day
-            for kind in ("failure", "success")
-            for day in self._store.folders(f"logs/outcome={kind}/")
+            day for kind in logs.FOLDERS for day in self._store.folders(f"logs/outcome={kind}/")
         )
         months = {day.partition("=")[2][:7] for day in days} | {
             path.name[:7] for path in scratch.iterdir()
@@ -93,7 +91,7 @@ class Rebuilding:
                 return None
 
         frames, damaged = [], []
-        for outcome in ("failure", "success"):
+        for outcome in logs.FOLDERS:
             listed = self._store.list(f"logs/outcome={outcome}/acquisition_date={month}")
             found = [entry.key for entry in listed if logs.parse_key(entry.key)]
             for batch in (
@@ -131,6 +129,8 @@ def _from_name(key: str, granule_id: str, attempt: int, *, is_last: bool) -> Row
     row = Row(granule_id=granule_id, attempt=attempt, key=key, state="retrying")
     if is_last and key.startswith("logs/outcome=success/"):
         return row.but(state="succeeded", outcome="SUCCESS")
+    if key.startswith("logs/outcome=skipped/"):
+        return row.but(state="skipped", outcome="SKIPPED", message=_DAMAGED)
     return row.but(
         outcome="FAILURE_RETRYABLE", failure_class="transient", message=_DAMAGED, cause=_DAMAGED
     )

@@ -9,7 +9,6 @@ import numpy as np
 import polars as pl
 
 from hlsvi.compute.errors import FormatError, NotFound
-from hlsvi.compute.granule import Granule
 from hlsvi.tasks.attempts import adoption
 from hlsvi.tasks.attempts.submission import active_items, readable_plan
 from hlsvi.tasks.audit import product_faults, repairs, restore
@@ -106,9 +105,11 @@ def verify(backfill: Backfill, order: Order, checks: Checks, *, repair: bool = F
 class _Verification:
     def __init__(self, backfill: Backfill, order: Order, checks: Checks) -> None:
         self.order, self.checks, self.recipe = order, checks, order.recipe(backfill.settings)
+        self.backfill = backfill
         self.store, self.output = backfill.store_of(order.name), backfill.open(order.output)
         self.tracker = read_tracker(self.store)
-        every = inventory.read_keys(self.store)
+        every = inventory.read_keys(self.store)[: self.tracker.total]
+        self.listed = len(every)
         self.wanted = checks.selection.of(np.sort(every))
         self.fed = np.sort(every[: self.tracker.row_start])
         self.running = {item.granule_id for _, _, item in active_items(self.store, self.tracker)}
@@ -126,6 +127,8 @@ class _Verification:
         for plan_id in self.tracker.open:
             if not readable_plan(self.store, plan_id):
                 faults.append(self.fault("lost", None, f"the plan {plan_id} cannot be read"))
+        if self.listed < self.tracker.total:
+            faults.append(self.fault("ledger", None, f"the inventory lacks added rows{_REBUILD}"))
         whole = self.checks.selection == Selection()
         if whole and read_tracker(self.store).seq == self.tracker.seq:
             del self.states["active"]
@@ -167,7 +170,7 @@ class _Verification:
     def _logs(self, month: str, frame: pl.DataFrame) -> Iterator[Fault]:
         listed = {
             entry.key: (named[0], entry.size)
-            for outcome in ("success", "failure")
+            for outcome in logs.FOLDERS
             for entry in self.store.list(f"logs/outcome={outcome}/acquisition_date={month}")
             if (named := logs.parse_key(entry.key))
         }
@@ -186,8 +189,8 @@ class _Verification:
 
     def _products(self, latest: pl.DataFrame) -> Iterator[Fault]:
         def files(granule_id: str) -> list[str]:
-            granule = Granule.parse(granule_id)
-            return product_faults.file_faults(self.output, granule, checksums=self.checks.checksums)
+            address = self.order.address(granule_id)
+            return product_faults.file_faults(self.output, address, checksums=self.checks.checksums)
 
         done = latest.filter(pl.col("state").is_in(WITH_PRODUCT))
         found = self.output.map(files, done["granule_id"])
@@ -196,13 +199,14 @@ class _Verification:
         ):
             if faults == [product_faults.NO_MANIFEST] and delivery == "ingested":
                 continue  # the archive has it, and the output may let its copy expire
-            if self.checks.pixels and not faults:
+            # A team's own command may do more than compute, and is not run for a check.
+            if self.checks.pixels and not faults and not self.order.product.command:
                 faults, why_not = product_faults.pixel_faults(
-                    self.output, Granule.parse(granule_id), self.recipe
+                    self.output, self.order.address(granule_id), self.recipe
                 )
                 if why_not:
                     yield self.fault("source", granule_id, f"cannot be recomputed: {why_not}")
             yield from (self.fault("product", granule_id, each) for each in faults)
         failed = np.sort(latest.filter(adoption.ADOPTABLE)["granule_key"].to_numpy())
-        for each in keys.decode(planning.produced_among(self.output, failed)):
+        for each in keys.decode(planning.produced(self.backfill, self.order, failed)):
             yield self.fault("unrecorded", each, "is in the failure queue, and has a manifest")

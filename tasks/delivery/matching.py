@@ -9,6 +9,7 @@ from typing import NamedTuple
 from hlsvi.compute.documents import encodable, timestamp
 from hlsvi.compute.frame import manifest
 from hlsvi.compute.frame.plan import Receipt
+from hlsvi.compute.products import VI
 from hlsvi.tasks.attempts import adoption
 from hlsvi.tasks.attempts.classify import cause_of
 from hlsvi.tasks.delivery.cnm import Response
@@ -20,7 +21,7 @@ from hlsvi.tasks.state.ledger import NOT_INGESTED, Ledger, with_ledger
 from hlsvi.tasks.state.order import Order
 from hlsvi.tasks.state.rows import Row
 from hlsvi.tasks.state.tracker import Tracker
-from hlsvi.tasks.state.walk import for_each_order, is_damage, isolated
+from hlsvi.tasks.state.walk import archive_orders, for_each_order, is_damage, isolated
 
 _PATIENCE = timedelta(days=7)
 # As our jobs write an identifier. Forward production's are a UUID alone.
@@ -45,7 +46,7 @@ def rejected(row: Row, message: str, *, again: bool, order: Order, settings: Set
 
 def _is_redelivery(identifier: str, row: Row) -> bool:
     """Whether it was written for this row by a requeuer that died before it could say so."""
-    return identifier == manifest.next_identifier(row.granule, row.identifier or "")
+    return identifier == manifest.next_identifier(VI.address(row.granule_id), row.identifier or "")
 
 
 class _Known(NamedTuple):
@@ -81,7 +82,7 @@ class Matching:
             find = functools.partial(_look_up, granule_ids)
             return order, with_ledger(backfill.store_of(order.name), find)
 
-        self._orders = for_each_order(backfill, look_up)
+        self._orders = for_each_order(backfill, look_up, archive_orders(backfill))
         self._results: dict[str, str] = {}
         # By identifier, the output that it was delivered from, and when.
         self._deliveries = {
@@ -150,7 +151,8 @@ class Matching:
         # If the output has let the product go, the archive's word is all that there is.
         bare = Receipt(row.granule_id, 0, now, now, identifier=identifier, adopted=True)
         return (
-            adoption.found_in_output(self._backfill, order, row.granule, row.replace_before) or bare
+            adoption.found_in_output(self._backfill, order, row.granule_id, row.replace_before)
+            or bare
         )
 
     def _answered(self, order: Order, successes: dict[str, Response], row: Row) -> Row | None:

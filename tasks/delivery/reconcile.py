@@ -26,7 +26,7 @@ from hlsvi.tasks.state.ledger import NOT_INGESTED, Ledger
 from hlsvi.tasks.state.order import Order
 from hlsvi.tasks.state.rows import Row
 from hlsvi.tasks.state.tracker import Tracker
-from hlsvi.tasks.state.walk import isolated, tracked_orders
+from hlsvi.tasks.state.walk import archive_orders, isolated
 
 _LACKING = ("failed", "missing")
 
@@ -137,7 +137,7 @@ def _act(backfill: Backfill, answer: _Answer) -> Counter[str]:
         unanswered = row.delivery == "delivered" and _is_about(answer, row)
         return row.ingested(backfill.clock()) if unanswered else None
 
-    for order, _ in tracked_orders(backfill):
+    for order, _ in archive_orders(backfill):
         with isolated(backfill, order.name):
             counts += _reject(backfill, order, answer)
             counts["ingested"] += journal.revise(
@@ -169,7 +169,7 @@ def _is_about(answer: _Answer, row: Row) -> bool:
     """False for a granule that has been delivered again since that day, or since its report."""
     if not (answer.day and row.delivered_at):
         return True
-    reported_at = answer.reported_at.get(row.granule.platform) or row.delivered_at
+    reported_at = answer.reported_at.get(row.granule_id[4:7]) or row.delivered_at
     return row.delivered_at.date() <= answer.day and row.delivered_at <= reported_at
 
 

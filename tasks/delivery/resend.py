@@ -5,7 +5,9 @@ from datetime import datetime
 from hlsvi.compute.errors import BrokenProduct, is_transient
 from hlsvi.compute.frame import manifest
 from hlsvi.compute.frame.manifest import Manifest
+from hlsvi.compute.products import VI
 from hlsvi.compute.storage import Store
+from hlsvi.tasks.attempts import siblings
 from hlsvi.tasks.attempts.policy import for_reprocessing
 from hlsvi.tasks.state import budget, journal
 from hlsvi.tasks.state.backfill import Backfill, step
@@ -41,19 +43,24 @@ def _redeliver(backfill: Backfill, order: Order, granule_ids: list[str]) -> int:
     sent += output.map(lambda row: _send(output, row, now), waiting[1:])
     results = {row.granule_id: (row.seq, each) for row, each in zip(waiting, sent, strict=True)}
 
+    # Another order may have delivered it again first, and have had the answer.
+    verdicts = siblings.verdicts(backfill, order, results)
+
     def new(row: Row) -> Row | None:
         seq, delivered = results[row.granule_id]
         if row.seq != seq:
             return None
         if delivered is None:
             return for_reprocessing(row, now)
-        return row.but(
+        row = row.but(
             state="succeeded",
             delivery="delivered",
             identifier=delivered.identifier,
             deliveries=row.deliveries + 1,
             delivered_at=delivered.submitted,
         )
+        theirs = verdicts.get(row.granule_id)
+        return (theirs and siblings.with_verdict(row, theirs)) or row
 
     def charge(tracker: Tracker, granules: int) -> None:
         tracker.charge(now.date(), granules)
@@ -63,16 +70,16 @@ def _redeliver(backfill: Backfill, order: Order, granule_ids: list[str]) -> int:
 
 
 def _send(output: Store, row: Row, now: datetime) -> Manifest | None:
-    granule = row.granule
+    address = VI.address(row.granule_id)
     while True:
         try:
-            found = manifest.read(output, granule)
+            found = manifest.read(output, address)
         except BrokenProduct:
             return None
-        if found is None or manifest.size_faults(output, granule, found):
+        if found is None or manifest.size_faults(output, address, found):
             return None
         if row.identifier != found.identifier:
             return found  # an interrupted run, or a rival, has delivered it again already
-        fresh = found.again(manifest.next_identifier(granule, found.identifier), now)
-        if output.swap(granule.manifest_key, fresh.encode(), found.tag):
+        fresh = found.again(manifest.next_identifier(address, found.identifier), now)
+        if output.swap(address.manifest_key, fresh.encode(), found.tag):
             return fresh

@@ -41,6 +41,8 @@ class Engine(ABC):
     submit_grace: timedelta
     # How long `hlsvi run` rests when there is nothing to do.
     poll_seconds: float
+    # Whether jobs run in the images of job definitions, and not in this installation.
+    runs_images = True
 
     @abstractmethod
     def submit(self, submission: Submission) -> str:

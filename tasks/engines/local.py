@@ -33,6 +33,7 @@ def spool_folder(state: str) -> str:
 class LocalEngine(Engine):
     submit_grace = timedelta(0)  # a job's id is its name, so a second submission is the first
     poll_seconds = 0.2
+    runs_images = False
 
     def __init__(self, state: str, workers: int | None) -> None:
         self.spool = Spool(spool_folder(state))

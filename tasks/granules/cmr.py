@@ -5,8 +5,8 @@ import json
 import logging
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from datetime import datetime, timedelta
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import httpx
@@ -42,6 +42,7 @@ class Found:
     keys: Keys  # distinct, oldest first
     bytes: int  # of all their layers at the archive
     published: int = 0  # left out, as NASA has their HLS-VI
+    revised: dict[str, datetime] = field(default_factory=dict)  # by ID, for a search with `since`
 
     def __str__(self) -> str:
         said = (
@@ -59,21 +60,33 @@ class _Page:
     cursor: str | None
     names: list[str]
     sizes: list[float]  # 0 where a record has none
+    revised: list[datetime]  # only UMM-G has these
 
 
-def find(search: Search, url: str, confirm: Callable[[str], None]) -> Found:
-    """`confirm` is asked, before a search with no bound, and must raise to stop it."""
+def find(
+    search: Search,
+    url: str,
+    confirm: Callable[[str], None] | None = None,
+    since: datetime | None = None,
+) -> Found:
+    """`confirm` is asked, before a search with no bound, and must raise to stop it.
+
+    With `since`, only what has been put in the catalogue or revised from then on.
+    """
     headers = {"Client-Id": "hlsvi", "User-Agent": "hlsvi"}
     timeout = httpx.Timeout(_ANSWER_SECONDS, connect=20)
     # `auth` keeps httpx from looking in .netrc: the catalogue needs no login.
     options: dict[str, Any] = {"trust_env": not Origin.of(url).is_loopback, "auth": httpx.Auth()}
     with httpx.Client(base_url=url, headers=headers, timeout=timeout, **options) as client:
         queries = list(_queries(search, COLLECTIONS))
-        if not search.has_place:
+        if since:
+            window = "revision_date", f"{since.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ},"
+            queries = [[*query, window] for query in queries]
+        if confirm and not search.has_place:
             hits = sum(_page(client, "xml", query, size=0).hits for query in queries)
             if hits > _ASK_ABOVE or not (search.start or search.end):
                 confirm(f"With no tile, box or area, this search matches {hits:,} granules.")
-        found, sizes = _granules(client, queries, "umm_json")
+        found, sizes, revised = _granules(client, queries, "umm_json")
         wanted = keys.among(found, search.selection.of(found))
         published = np.zeros_like(wanted)
         if search.unpublished and wanted.any():
@@ -82,7 +95,8 @@ def find(search: Search, url: str, confirm: Callable[[str], None]) -> Found:
             published = wanted & keys.among(found, _granules(client, list(theirs), "xml")[0])
     kept, typical = wanted & ~published, sizes[sizes > 0].mean() if sizes.any() else 0
     size = np.where(sizes > 0, sizes, typical)[kept].sum()
-    return Found(found[kept], int(size), int(published.sum()))
+    dated = {each: revised[each] for each in keys.decode(found[kept])} if since else {}
+    return Found(found[kept], int(size), int(published.sum()), dated)
 
 
 def _queries(search: Search, collections: dict[str, str]) -> Iterator[Query]:
@@ -114,17 +128,27 @@ def _any_of(name: str, values: list[str], at_once: int) -> list[Query]:
     return [[*((f"{name}[]", value) for value in group), either] for group in groups] or [[]]
 
 
-def _granules(client: httpx.Client, queries: list[Query], form: str) -> tuple[Keys, Any]:
-    """Distinct keys, oldest first, and the size of each."""
+def _granules(
+    client: httpx.Client, queries: list[Query], form: str
+) -> tuple[Keys, Any, dict[str, datetime]]:
+    """Distinct keys, oldest first, the size of each and, if the query asks, its revision date."""
+    revised: dict[str, datetime] = {}
     found, sizes = [np.empty(0, np.int64)], [np.empty(0, np.float32)]
     for query in queries:
         for page in _pages(client, query, form):
-            pairs = zip(map(_granule_id, page.names), page.sizes, strict=True)
+            ids = list(map(_granule_id, page.names))
+            for each, moment in zip(ids, page.revised, strict=True) if _is_dated(query) else ():
+                revised[str(each)] = max(moment, revised.get(str(each), moment))
+            pairs = zip(ids, page.sizes, strict=True)
             usable = {granule_id: size for granule_id, size in pairs if granule_id}
             found.append(keys.encode(usable))
             sizes.append(np.array(list(usable.values()), np.float32))
     distinct, first = np.unique(np.concatenate(found), return_index=True)
-    return distinct, np.concatenate(sizes)[first].astype(np.float64)
+    return distinct, np.concatenate(sizes)[first].astype(np.float64), revised
+
+
+def _is_dated(query: Query) -> bool:
+    return "revision_date" in dict(query)
 
 
 def _granule_id(name: str) -> str | None:
@@ -137,7 +161,7 @@ def _granule_id(name: str) -> str | None:
 
 def _pages(client: httpx.Client, query: Query, form: str) -> Iterator[_Page]:
     page = _page(client, form, query)
-    if page.hits > MOST_WITH_SIZES and form != "xml":
+    if page.hits > MOST_WITH_SIZES and form != "xml" and not _is_dated(query):
         yield page
         yield from _pages(client, query, "xml")
         return
@@ -203,13 +227,21 @@ def _read(answer: httpx.Response, form: str) -> _Page:
         if form == "xml":
             root = etree.fromstring(answer.content, etree.XMLParser(resolve_entities=False))
             names = [each.text or "" for each in root.iterfind("references/reference/name")]
-            sizes = [0.0] * len(names)
+            sizes, revised = [0.0] * len(names), []
         else:
-            records = [item["umm"] for item in json.loads(answer.content)["items"]]
+            items = json.loads(answer.content)["items"]
+            records, revised = [item["umm"] for item in items], list(map(_revision_date, items))
             names, sizes = [str(r["GranuleUR"]) for r in records], list(map(_size, records))
-        return _Page(int(headers["CMR-Hits"]), headers.get("CMR-Search-After"), names, sizes)
+        return _Page(
+            int(headers["CMR-Hits"]), headers.get("CMR-Search-After"), names, sizes, revised
+        )
     except (ValueError, KeyError, TypeError, AttributeError, etree.XMLSyntaxError) as error:
         raise ConnectionError(f"its answer is not a page of granules ({error!r})") from None
+
+
+def _revision_date(item: dict[str, Any]) -> datetime:
+    moment = datetime.fromisoformat(item.get("meta", {}).get("revision-date", "2000-01-01"))
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
 
 
 def _size(record: dict[str, Any]) -> float:

@@ -3,6 +3,7 @@
 Thirty million IDs are a gigabyte as text and a quarter of that as keys, and keys sort, join and
 prune Parquet row groups far faster. The key is stored, so its layout is part of the format:
 ((YYYYDDD - 2000000) * 10^6 + HHMMSS) << 22 | tile << 1 | (platform is S30).
+A month has the key of an L30 granule on its first day, at the time 999999.
 """
 
 from collections.abc import Iterable
@@ -24,6 +25,8 @@ VALID_ID = (
     r"T(?:[01][0-9]|2[0-3])[0-5][0-9][0-5][0-9]\.[vV]2\.0"
 )
 
+MONTH_ID = rf"HLS\.M30\.T{TILE_PATTERN}\.2[0-9]{{6}}\.2[0-9]{{6}}\.[vV]2\.0"
+
 _TEMPLATE = np.frombuffer(b"HLS.L30.T00AAA.2000000T000000.v2.0", np.uint8)
 _WIDTH, _PLATFORM = len(_TEMPLATE), 4
 # Each field as (position in the ID, base), most significant first.
@@ -31,6 +34,7 @@ _TIME = [(at, 10) for at in (*range(16, 22), *range(23, 29))]
 _TILE = [(9, 10), (10, 10), (11, 26), (12, 26), (13, 26)]
 _TILE_BITS = 22
 _DAY = 10**6 << _TILE_BITS
+_MONTHS_TIME = 999_999
 
 
 def encode(ids: pl.Series | Iterable[str]) -> Keys:
@@ -38,6 +42,8 @@ def encode(ids: pl.Series | Iterable[str]) -> Keys:
     joined = pl.Series(list(ids), dtype=pl.String) if not isinstance(ids, pl.Series) else ids
     if joined.is_empty():
         return np.empty(0, np.int64)
+    if joined.str.len_bytes().max() != _WIDTH:
+        joined = joined.str.replace(r"M30(\.T\w+\.\d+)\.\d+", f"L30${{1}}T{_MONTHS_TIME}")
     letters = np.frombuffer(joined.str.join("").cast(pl.Binary).item(), np.uint8).reshape(
         -1, _WIDTH
     )
@@ -62,7 +68,23 @@ def decode(keys: Keys) -> pl.Series:
     letters[is_sentinel(keys), _PLATFORM] = ord("S")
     offsets = np.arange(len(keys) + 1, dtype=np.int64) * _WIDTH
     buffers = pa.py_buffer(offsets), pa.py_buffer(letters)
-    return pl.Series("granule_id", pa.LargeStringArray.from_buffers(len(keys), *buffers))
+    ids = pl.Series("granule_id", pa.LargeStringArray.from_buffers(len(keys), *buffers))
+    if not (are_months := is_month(keys)).any():
+        return ids
+    last_day = pl.Series(dates(keys)).dt.month_end().dt.to_string("%Y%j")
+    as_months = "HLS.M30." + ids.str.slice(8, 15).str.replace("T$", ".") + last_day + ".v2.0"
+    return as_months.zip_with(pl.Series(are_months), ids).alias("granule_id")
+
+
+def is_month(keys: Keys) -> NDArray[np.bool_]:
+    return np.asarray((keys >> _TILE_BITS) % 10**6 == _MONTHS_TIME)
+
+
+def months(keys: Keys) -> Keys:
+    """For each key, that of its tile's month."""
+    first = dates(keys).astype("datetime64[M]").astype("datetime64[D]")
+    day = days(keys) - 2_000_000 - (dates(keys) - first).astype(np.int64)
+    return np.asarray(day * _DAY + (_MONTHS_TIME << _TILE_BITS) + (tiles(keys) << 1))
 
 
 def is_sentinel(keys: Keys) -> NDArray[np.bool_]:
@@ -112,3 +134,13 @@ def among(keys: Keys, ordered: Keys) -> NDArray[np.bool_]:
     if not len(ordered):
         return np.zeros(len(keys), np.bool_)
     return np.asarray(ordered.take(np.searchsorted(ordered, keys), mode="clip") == keys)
+
+
+def without(keys: Keys, others: Keys) -> Keys:
+    """In their order. The others may be in any."""
+    return keys[~among(keys, np.sort(others))]
+
+
+def joined(*parts: Keys) -> Keys:
+    """Distinct and ascending."""
+    return distinct(np.concatenate(parts))

@@ -34,7 +34,7 @@ FREE_EXPANSION, MAX_EXPANSION = 256 << 20, 200  # past these bytes, gzip may exp
 _BLOCK_BYTES, _BLOCK_ROWS = 4 << 20, 250_000
 # JSON, perhaps after comments or a Markdown fence.
 _JSON_START = re.compile(r"(?:\s*+(?:```|//|#)[^\n]*\n|\s*+/\*.*?\*/){0,20}\s*+[\[{]", re.DOTALL)
-_PRODUCT_FILE = r"^(HLS-VI\.[LS]30\.T\w{5}\.\d{7}T\d{6}\.v2\.0)[._]"
+_PRODUCT_FILE = r"^(HLS(?:-VI)?\.[LSM]30\.T\w{5}\.\d{7}[T.]\d{6,7}\.v2\.0)[._]"
 _UNREADABLE = (OSError, EOFError, zlib.error, pa.ArrowException)
 
 
@@ -85,14 +85,16 @@ def _blocks(name: str) -> Iterator[Block]:
         yield from _from_source(name)
     elif os.path.exists(os.path.expanduser(name)):
         yield from _from_file(name, Path(name).expanduser())
-    elif re.fullmatch(r"\s*HLS(-VI)?\.\w+\.\w+(\.\w+)?(\.v?\d+(\.\d+)?)?\s*", name, re.IGNORECASE):
+    elif re.fullmatch(
+        r"\s*HLS(-VI)?\.\w+\.\w+(\.\w+){0,2}(\.v?\d+(\.\d+)?)?\s*", name, re.IGNORECASE
+    ):
         yield Block("the command line", 1, pl.Series([name]))
     else:
         raise UsageError(f"{without_secrets(name)} is neither a file, a directory nor a granule ID")
 
 
 def _from_source(location: str) -> Iterator[Block]:
-    """The granules that have files there or, if none has, those whose products are there."""
+    """The granules that have files there or, if none has, the units whose products are there."""
     root, unreadable = normalise(location), list[str]()
     if is_directory(root):
         names = (name for _, name in downloads.walk(root, unreadable))
@@ -104,7 +106,8 @@ def _from_source(location: str) -> Iterator[Block]:
         files = pl.Series(batch)
         ids = files.str.extract(downloads.FILE_NAME).drop_nulls()
         ids = ids.filter(ids.str.to_uppercase().str.contains(f"^{VALID_ID}$"))
-        products.append(files.str.extract(_PRODUCT_FILE).drop_nulls().unique())
+        of_products = files.filter(files.str.contains(r"^HLS-VI|\.manifest\.json$"))
+        products.append(of_products.str.extract(_PRODUCT_FILE).drop_nulls().unique())
         any_source |= len(ids) > 0
         yield Block(location, 1, ids.unique(), ignored=len(batch) - len(ids))
     if unreadable:

@@ -7,10 +7,11 @@ import numpy as np
 import polars as pl
 
 from hlsvi.compute.errors import UsageError
-from hlsvi.compute.granule import ID_FORM, Granule
+from hlsvi.compute.granule import ID_FORM
+from hlsvi.compute.units import typed_unit
 from hlsvi.tasks.granules import keys
 from hlsvi.tasks.granules.dumps import Statuses
-from hlsvi.tasks.granules.keys import VALID_ID, Keys
+from hlsvi.tasks.granules.keys import MONTH_ID, VALID_ID, Keys
 from hlsvi.tasks.granules.list_files import Block, blocks
 
 MAX_LINES_WITHOUT_ID = 20_000_000
@@ -127,6 +128,7 @@ class _ListReader:
 
     def _read_any_lines(self, lines: pl.DataFrame) -> None:
         text = pl.col("text").str.to_uppercase().str.replace_all(r"[\u200b\ufeff]", "")
+        lines = self._take_months(lines)
         rows = (
             lines.filter(pl.col("text").str.contains(r"""[^\s,;|"'\x1a\u200b\ufeff]"""))
             .with_columns(text.str.replace_all("\u00a0", " ", literal=True))
@@ -150,6 +152,24 @@ class _ListReader:
         found = found.filter(valid)
         self._take(found["id"], found["completed"] & ~found["id"].is_in(self._statuses.unfinished))
 
+    def _take_months(self, lines: pl.DataFrame) -> pl.DataFrame:
+        """Returns the other lines."""
+        has_month = lines["text"].str.contains(f"(?i){MONTH_ID}")
+        if not has_month.any():
+            return lines
+        found = (
+            lines.filter(has_month)
+            .select(
+                "line", id=pl.col("text").str.to_uppercase().str.extract_all(MONTH_ID).list.unique()
+            )
+            .explode("id")
+        )
+        month_keys = keys.encode(found["id"])
+        is_right = keys.decode(keys.months(month_keys)).str.to_uppercase() == found["id"]
+        self._refuse(found.filter(~is_right))
+        self._kept.append(month_keys[is_right.to_numpy()])
+        return lines.filter(~has_month)
+
     def _set_aside(self, wrong: pl.DataFrame) -> None:
         whole = wrong["id"].str.replace(f"^.*?{_CORE}.*$", "HLS.L30.T${1}.${2}T${3}.V2.0")
         is_part = whole.str.contains(f"^{VALID_ID}$") & ~wrong["id"].str.contains(_WRONG_VERSION)
@@ -160,7 +180,7 @@ class _ListReader:
     def _refuse(self, wrong: pl.DataFrame) -> None:
         for line, candidate in wrong.select("line", "id").iter_rows():
             try:
-                Granule.typed(candidate)
+                typed_unit(candidate)
                 cause = f"{candidate!r} is not a granule ID: expected {ID_FORM}"
             except UsageError as error:
                 cause = str(error)

@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from hlsvi.compute.errors import Denied, LoginRefused, UsageError
 from hlsvi.compute.granule import Granule
@@ -14,8 +15,11 @@ from hlsvi.compute.storage import check_source, normalise
 from hlsvi.compute.storage.login import HOW_TO_LOG_IN, find_login
 from hlsvi.compute.storage.urls import is_url
 
+if TYPE_CHECKING:  # `hlsvi process` needs this module, and no polars
+    from hlsvi.tasks.granules.keys import Keys
 
-def default_source(lists: Sequence[str], earthdata_url: str, login_url: str) -> str:
+
+def default_source(lists: Sequence[str], earthdata_url: str, login_url: str | None) -> str:
     """The directory that holds the downloads; or LP DAAC, for a search or a user with a login."""
     folders = [_folder_of_downloads(os.path.expanduser(each)) for each in lists]
     if lists and all(folders):
@@ -23,7 +27,7 @@ def default_source(lists: Sequence[str], earthdata_url: str, login_url: str) -> 
         if common == "/":
             raise UsageError("these downloads share no folder: run them apart, or give --source")
         return common
-    if lists and not find_login(login_url):
+    if lists and login_url and not find_login(login_url):
         raise UsageError(
             "source is not set: use --source, HLSVI_SOURCE or source in hlsvi.toml. Or, to read "
             f"from LP DAAC, {HOW_TO_LOG_IN}"
@@ -46,11 +50,15 @@ def check_can_start(recipe: Recipe) -> None:
         raise LoginRefused(f"reading from LP DAAC needs an Earthdata login: {HOW_TO_LOG_IN}")
 
 
-def check_login(recipe: Recipe, granule: Granule) -> None:
+def check_login(recipe: Recipe, listed: "Keys") -> None:
     """Try the login once, so that a wrong one is not tried by every job."""
-    from hlsvi.compute.inputs.source import FMASK, Source
+    from hlsvi.compute.inputs.source import Source
+    from hlsvi.compute.products import FMASK
+    from hlsvi.tasks.granules import keys
 
-    if is_url(recipe.source):
+    newest = keys.decode(listed[~keys.is_month(listed)][-1:])
+    if is_url(recipe.source) and len(newest):
+        granule = Granule.parse(newest[0])
         # Any other fault is the granule's, or passes, and the jobs will deal with it.
         with contextlib.suppress(ConnectionError, Denied):
             Source(recipe).store.stat(f"{granule.archive_folder}{granule.id}.{FMASK}")

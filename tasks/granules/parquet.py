@@ -44,15 +44,19 @@ class _Ranges(io.RawIOBase):
 
 
 class Reader:
-    def __init__(self, store: Store, key: str, size: int | None = None) -> None:
+    def __init__(
+        self, store: Store, key: str, size: int | None = None, content: bytes | None = None
+    ) -> None:
+        if content is not None:
+            size = len(content)
         if size is None:
             entry = store.stat(key)
             if entry is None:
                 raise NotFound(f"{store.uri(key)} does not exist")
             size = entry.size
-        source = (
-            pa.BufferReader(store.get(key)) if size < _ONE_REQUEST else _Ranges(store, key, size)
-        )
+        if content is None and size < _ONE_REQUEST:
+            content = store.get(key)
+        source = _Ranges(store, key, size) if content is None else pa.BufferReader(content)
         self._name = store.uri(key)
         with self._naming_the_file():
             self._file = pq.ParquetFile(source, pre_buffer=True)

@@ -10,9 +10,11 @@ import polars as pl
 
 from hlsvi.compute.errors import UsageError
 from hlsvi.compute.granule import BANDS, TILE_PATTERN
+from hlsvi.compute.units import Month
 from hlsvi.tasks.granules import keys
 from hlsvi.tasks.granules.keys import Keys
 from hlsvi.tasks.granules.parquet import Overlaps, between
+from hlsvi.tasks.granules.text import split_words
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,10 @@ class Selection:
             found = found[np.isin(keys.tiles(found), [keys.tile_number(t) for t in self.tiles])]
         return found
 
+    def in_whole_months(self) -> "Selection":
+        start = self.start and self.start.replace(day=1)
+        return Selection(start, self.end and Month("", self.end).last, (), self.tiles)
+
     def of_some(self, found: Keys) -> Keys:
         """As `of`, but selecting none is an error."""
         selected = self.of(found)
@@ -58,10 +64,6 @@ class Selection:
     @property
     def where(self) -> dict[str, Overlaps]:
         return {"granule_key": between(*keys.span(self.start, self.end))}
-
-
-def split_words(values: list[str]) -> list[str]:
-    return [word for value in values for word in re.findall(r"[^\s,;]+", value.upper())]
 
 
 def parse_tiles(values: list[str]) -> list[str]:

@@ -90,3 +90,7 @@ def parse_time(text: str) -> datetime:
 
 def decode(data: bytes) -> str:
     return data.decode(encoding_of(data), "replace")
+
+
+def split_words(values: list[str]) -> list[str]:
+    return [word for value in values for word in re.findall(r"[^\s,;]+", value.upper())]

@@ -3,15 +3,17 @@
 import hashlib
 from typing import Any
 
+import numpy as np
 from pydantic import ValidationError
 
 from hlsvi.compute.errors import UsageError
+from hlsvi.compute.products import ProductClass
 from hlsvi.compute.storage.urls import without_secrets
-from hlsvi.tasks.granules import inventory
+from hlsvi.tasks.granules import inventory, keys
 from hlsvi.tasks.granules.keys import Keys
 from hlsvi.tasks.granules.search import Search
 from hlsvi.tasks.granules.selection import Selection
-from hlsvi.tasks.orders import places
+from hlsvi.tasks.orders import places, watching
 from hlsvi.tasks.settings import Settings
 from hlsvi.tasks.state.backfill import Backfill
 from hlsvi.tasks.state.order import (
@@ -54,6 +56,19 @@ def check_free(backfill: Backfill, name: str) -> None:
         raise UsageError(f"there is already an order named {name}")
 
 
+def product_of(settings: Settings, terms: Terms, known: ProductClass | None = None) -> ProductClass:
+    """As the settings define it now; or as it is `known`, if they no longer do."""
+    if known and known.command and known.name == terms.product not in settings.products:
+        return known
+    return settings.product(terms.product, terms.indices)
+
+
+def check_fit(product: ProductClass, granules: Keys) -> None:
+    if not product.is_monthly and len(months := granules[keys.is_month(granules)]):
+        said = f"{keys.decode(months[:1])[0]} is a month, and {product} is made for each granule"
+        raise UsageError(f"{said}; choose a monthly class with --product")
+
+
 def create(
     backfill: Backfill,
     name: str,
@@ -61,13 +76,24 @@ def create(
     terms: Terms,
     by: str,
     search: Search | None = None,
+    *,
+    product: ProductClass | None = None,
+    serves: str | None = None,
 ) -> Order:
     """A draft order over these distinct, ascending keys."""
     store = backfill.store_of(check_name(name))
+    product = product or product_of(backfill.settings, terms)
+    check_fit(product, granules)
     places.check_apart(backfill.state.location, terms.output)
     first = Move(move="create", by=by, at=backfill.clock(), to="draft")
     order = Order(
-        name=name, terms=terms, list_digest=digest(granules), search=search, history=[first]
+        name=name,
+        terms=terms,
+        list_digest=digest(granules),
+        search=search,
+        product=product,
+        serves=serves,
+        history=[first],
     )
     earlier = find_order(backfill, name)
     if earlier and earlier.has_moves_by(backfill.run_id, "create"):
@@ -85,5 +111,8 @@ def copy(backfill: Backfill, name: str, new_name: str, changes: dict[str, Any], 
     original = read_order(backfill, name)
     terms = checked_terms(original.terms.model_dump() | changes)
     places.check_changed(backfill, terms, changes)
-    granules = inventory.read_keys(backfill.store_of(name), REQUESTED)
-    return create(backfill, new_name, granules, terms, by, original.search)
+    product = product_of(backfill.settings, terms, original.product)
+    terms = watching.settled(terms, product, original.search)
+    granules = np.sort(inventory.read_keys(backfill.store_of(name), REQUESTED))
+    granules = granules if product.is_monthly else granules[~keys.is_month(granules)]
+    return create(backfill, new_name, granules, terms, by, original.search, product=product)

@@ -2,55 +2,71 @@
 
 import contextlib
 import math
-import os
 from collections.abc import Callable, Sequence
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
 
 import numpy as np
 
-from hlsvi.compute.errors import UsageError
-from hlsvi.compute.frame.manifest import FILE_TYPES
-from hlsvi.compute.granule import MANIFEST_SUFFIX, Granule
-from hlsvi.compute.storage import Store
+from hlsvi.compute.errors import BrokenProduct
+from hlsvi.compute.frame import manifest
+from hlsvi.compute.frame.plan import Item
 from hlsvi.tasks.attempts.siblings import siblings_of
-from hlsvi.tasks.granules import inventory, keys, parquet
+from hlsvi.tasks.granules import inventory, keys, months, parquet
 from hlsvi.tasks.granules.keys import Keys
+from hlsvi.tasks.granules.produced import produced_among
+from hlsvi.tasks.granules.selection import Selection
 from hlsvi.tasks.settings import Settings
-from hlsvi.tasks.state import money
+from hlsvi.tasks.state import members, money
 from hlsvi.tasks.state.backfill import Backfill
 from hlsvi.tasks.state.ledger import Ledger, with_ledger
-from hlsvi.tasks.state.order import REQUESTED, Estimate, Order
+from hlsvi.tasks.state.order import INPUTS, REQUESTED, Estimate, Order
 from hlsvi.tasks.state.tracker import TRACKER, Tracker, read_tracker
 from hlsvi.tasks.state.walk import Tracked, for_each_order, isolated, tracked_orders
 
 _COVERING = ("planned", "released", "suspended")
 
 
-def produced_among(output: Store, wanted: Keys, *, whole: bool = False) -> Keys:
-    """Which of these ascending keys have a manifest, by one listing for each day and platform.
+def produced(backfill: Backfill, order: Order, wanted: Keys) -> Keys:
+    """Which of these ascending units have a product. A month's must have all its granules."""
+    output = backfill.open(order.output)
+    found = produced_among(output, order.product, wanted)
+    if not order.product.is_monthly:
+        return found
 
-    With `whole`, the manifest's twelve files must be there too.
-    """
+    def is_complete(item: Item) -> bool:
+        with contextlib.suppress(BrokenProduct):
+            read = manifest.read(output, order.address(item.granule_id))
+            return read is not None and manifest.answers(read, item)
+        return False
 
-    def list_day(group: Keys) -> Keys:
-        first, last = group[keys.tiles(group).argmin()], group[keys.tiles(group).argmax()]
-        ends = [Granule.parse(each).product_folder for each in keys.decode(np.array([first, last]))]
-        # As far as the tile is shared, so that a small region does not list the whole globe.
-        prefix = os.path.commonprefix(ends)[: ends[0].index(".T") + 7]  # noqa: RUF071
-        ids, listed = [], {entry.key for entry in output.list(prefix)}
-        for stem in (key.removesuffix(".json") for key in listed if key.endswith(MANIFEST_SUFFIX)):
-            if not whole or all(stem + suffix in listed for suffix in FILE_TYPES):
-                with contextlib.suppress(UsageError):
-                    ids.append(Granule.typed(stem.rpartition("/")[2]).id)
-        return group[keys.among(group, keys.distinct(keys.encode(ids)))]
+    items = members.with_granules(backfill, order, list(map(Item, keys.decode(found))))
+    return found[np.array(output.map(is_complete, items), np.bool_)]
 
-    groups: list[Keys] = []
-    for platform in ("L30", "S30"):
-        days = {int(name) for name in output.folders(f"{platform}_VI/data/") if name.isdecimal()}
-        own = wanted[keys.is_sentinel(wanted) == (platform == "S30")] if days else wanted[:0]
-        by_day = np.split(own, np.flatnonzero(np.diff(keys.days(own))) + 1)
-        groups += [group for group in by_day if len(group) and keys.days(group[:1])[0] in days]
-    return keys.distinct(np.concatenate([wanted[:0], *output.map(list_day, groups)]))
+
+def settled_before(order: Order, now: datetime) -> date | None:
+    """The first month that an order which follows does not make yet."""
+    if not (order.terms.follow and order.product.is_monthly):
+        return None
+    return (now - timedelta(order.terms.settle_days)).date().replace(day=1)
+
+
+def selection_of(order: Order) -> Selection:
+    selection = order.terms.selection
+    return selection.in_whole_months() if order.product.is_monthly else selection
+
+
+def chosen_units(order: Order, granules: Keys, months_before: date | None) -> Keys:
+    """Those that the order's terms make of these granules; distinct and ascending."""
+    units = keys.distinct(members.units_of(order, selection_of(order).of(granules)))
+    return units[units < keys.span(months_before, None)[0]] if months_before else units
+
+
+def with_whole_months(backfill: Backfill, order: Order, granules: Keys) -> Keys:
+    """A supplier is given its granules, and a trigger rule takes those whose products come."""
+    if not order.product.is_monthly or order.serves or order.terms.follow == INPUTS:
+        return granules
+    recipe = order.recipe(backfill.settings)
+    return months.completed(granules, recipe, backfill.settings.cmr_url, backfill.open)
 
 
 def _known_to_be(
@@ -83,17 +99,19 @@ def _ingested(ledger: Ledger) -> Keys:
 def gone_from_output(backfill: Backfill, order: Order) -> tuple[int, int]:
     """Of the products that the order has or found: how many are gone, and how many lack a file."""
     store, output = backfill.store_of(order.name), backfill.open(order.output)
-    expected = order.terms.selection.of(inventory.read_keys(store, REQUESTED))
+    product = order.product
+    requested = inventory.read_keys(store, REQUESTED)
+    expected = chosen_units(order, requested, read_tracker(store).months_before)
     unmade = with_ledger(
-        store, lambda ledger: ledger.in_state("failed", "cancelled", columns=["state"])
+        store, lambda ledger: ledger.in_state("failed", "cancelled", "skipped", columns=["state"])
     )
     expected = expected[~keys.among(expected, np.sort(unmade["granule_key"].to_numpy()))]
     if order.estimate and order.estimate.in_other_orders:
         expected = expected[keys.among(expected, np.sort(inventory.read_keys(store)))]
-    sharing = [each for each in tracked_orders(backfill) if each[0].output == order.output]
+    sharing = [each for each in tracked_orders(backfill) if each[0].makes(product, order.output)]
     expected = expected[~keys.among(expected, _known_to_be(_ingested, backfill, sharing))]
-    lacking = expected[~keys.among(expected, produced_among(output, expected, whole=True))]
-    partial = len(produced_among(output, lacking))
+    lacking = expected[~keys.among(expected, produced_among(output, product, expected, whole=True))]
+    partial = len(produced_among(output, product, lacking))
     return len(lacking) - partial, partial
 
 
@@ -102,9 +120,9 @@ def still_wanted(backfill: Backfill, order: Order, wanted: Keys) -> tuple[Keys, 
     terms, others = order.terms, siblings_of(backfill, order)
     if not terms.reprocess:
         wanted = wanted[~keys.among(wanted, _known_to_be(_ingested, backfill, others))]
-        produced = produced_among(backfill.open(terms.output), wanted)
-        produced = produced[~keys.among(produced, _known_to_be(_rejected, backfill, others))]
-        wanted = wanted[~keys.among(wanted, produced)]
+        made = produced(backfill, order, wanted)
+        made = made[~keys.among(made, _known_to_be(_rejected, backfill, others))]
+        wanted = wanted[~keys.among(wanted, made)]
     missing = len(wanted)
     for other, _ in others:
         # A reprocessing is not covered by an order that would leave the old product be.
@@ -119,16 +137,28 @@ def still_wanted(backfill: Backfill, order: Order, wanted: Keys) -> tuple[Keys, 
 def select(backfill: Backfill, order: Order) -> dict[str, int]:
     """Write the inventory and tracker, unless they are there. Returns what is left out."""
     store, terms = backfill.store_of(order.name), order.terms
-    requested = inventory.read_keys(store, REQUESTED)
-    selected = terms.selection.of_some(requested)
+    if order.product.is_monthly:
+        asked = terms.selection.of(inventory.read_keys(store, REQUESTED))
+        named = months.named_by(terms.selection, backfill.clock().date())
+        inventory.append(
+            store, REQUESTED, with_whole_months(backfill, order, keys.joined(asked, named))
+        )
+    added = inventory.read_added(store, REQUESTED)
+    requested = np.concatenate([inventory.read_first(store, REQUESTED), added])
+    if not (terms.follow or order.serves):
+        selection_of(order).of_some(requested)
+    months_before = settled_before(order, backfill.clock())
+    selected = chosen_units(order, requested, months_before)
     wanted, missing = still_wanted(backfill, order, selected)
     inventory.write(
         store, inventory.INVENTORY, wanted if terms.oldest_first else wanted[::-1], replace=False
     )
     total = parquet.Reader(store, inventory.INVENTORY).rows
-    Tracker(total=total, jobs_mark_start=True).create(store, TRACKER)
+    Tracker(
+        total=total, jobs_mark_start=True, added_seen=len(added), months_before=months_before
+    ).create(store, TRACKER)
     return {
-        "not_selected": len(requested) - len(selected),
+        "not_selected": len(members.units_of(order, requested)) - len(selected),
         "already_produced": len(selected) - missing,
         "in_other_orders": missing - len(wanted),
     }
@@ -138,7 +168,8 @@ def estimate(backfill: Backfill, order: Order, left_out: dict[str, int]) -> Esti
     terms, tracked = order.terms, tracked_orders(backfill)
     total = read_tracker(backfill.store_of(order.name)).summary()["pending"]
     trackers = [tracker for _, tracker in tracked]
-    whole = money.Size(*(total * each for each in money.typical(trackers)))
+    alike = [tracker for other, tracker in tracked if other.product.root == order.product.root]
+    whole = money.Size(*(total * each for each in money.typical(alike, order.product)))
     dollars = money.dollars(backfill.settings, total, whole)
     ahead = sum(
         tracker.summary()["pending"]

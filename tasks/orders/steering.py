@@ -1,15 +1,16 @@
-"""What operators do to granules, across orders: redrive and cancel."""
+"""What operators do to granules, across orders: redrive, cancel and add."""
 
 from collections.abc import Sequence
 
 from hlsvi.compute.errors import UsageError
 from hlsvi.tasks.attempts import redrive, stopping
 from hlsvi.tasks.granules import inventory
-from hlsvi.tasks.orders import lifecycle
+from hlsvi.tasks.granules.keys import Keys
+from hlsvi.tasks.orders import growth, lifecycle
 from hlsvi.tasks.state.backfill import Backfill, step
-from hlsvi.tasks.state.order import Order
+from hlsvi.tasks.state.order import Order, read_order
 from hlsvi.tasks.state.tracker import read_tracker
-from hlsvi.tasks.state.walk import isolated, tracked_orders
+from hlsvi.tasks.state.walk import isolated, tracked_chain, tracked_orders
 
 
 def _open_orders(
@@ -37,7 +38,10 @@ def redrive_granules(
     backfill: Backfill, name: str | None, request: redrive.Redrive, limit: int | None = None
 ) -> int:
     moved = sum(t.done_by_run.get(backfill.run_id or "", 0) for _, t in tracked_orders(backfill))
-    for order in _open_orders(backfill, name, request.granule_ids):
+    orders = _open_orders(backfill, name, request.granule_ids)
+    if name and orders[0].supplier and request.granule_ids is None:  # its failures may be theirs
+        orders = [order for order, _ in tracked_chain(backfill, name) if order.takes_work]
+    for order in orders:
         with isolated(backfill, order.name):
             left = None if limit is None else max(0, limit - moved)
             moved += redrive.redrive(backfill, order, request, left)
@@ -53,9 +57,16 @@ def cancel(backfill: Backfill, name: str | None, granule_ids: Sequence[str] | No
         if granule_ids is not None:
             with isolated(backfill, order.name):
                 cancelled += stopping.cancel_granules(backfill, order, granule_ids)
-        elif order.state in lifecycle.MOVES["cancel"]:
+        elif read_order(backfill, order.name).state in lifecycle.MOVES["cancel"]:
+            # Read again, since a supplier is cancelled with the order that it serves.
             counts = read_tracker(backfill.store_of(order.name)).summary()
             lifecycle.move(backfill, order.name, "cancel", by)
             cancelled += counts["pending"] + counts["active"]
     lifecycle.advance_all(backfill)
     return cancelled
+
+
+def add(backfill: Backfill, name: str, granules: Keys) -> growth.Added:
+    added = growth.add(backfill, read_order(backfill, name), granules)
+    lifecycle.advance_all(backfill)
+    return added

@@ -15,8 +15,9 @@ from hlsvi.tasks.attempts.events import Ending
 from hlsvi.tasks.granules import inventory, keys, parquet
 from hlsvi.tasks.granules.keys import Keys
 from hlsvi.tasks.granules.lists import read_lines, read_lists
+from hlsvi.tasks.granules.produced import produced_among
 from hlsvi.tasks.granules.text import decode
-from hlsvi.tasks.orders import lifecycle, planning, starting
+from hlsvi.tasks.orders import lifecycle, starting
 from hlsvi.tasks.state import ledger, logs, rows
 from hlsvi.tasks.state.backfill import Backfill
 from hlsvi.tasks.state.ledger import MONTH, NewLedger
@@ -50,7 +51,7 @@ def take_over(
     logged = keys.distinct(attempts["granule_key"].to_numpy().copy())
     # Submitted and never logged: it may have finished all the same.
     silent = submitted[~keys.among(submitted, logged)]
-    found = planning.produced_among(backfill.open(order.output), silent)
+    found = produced_among(backfill.open(order.output), order.product, silent)
     attempts = pl.concat([attempts, _unlogged_successes(found)], how="diagonal")
 
     fresh = NewLedger(store, _months(store, old_logs, attempts))

@@ -8,16 +8,11 @@ from typing import Any
 import matplotlib
 import numpy as np
 import polars as pl
-import tifffile
 from matplotlib import dates, ticker
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
-from hlsvi.compute.errors import NotFound
-from hlsvi.compute.granule import Granule
-from hlsvi.compute.raster.cog import FILL
-from hlsvi.compute.storage import Arena, Store
 from hlsvi.tasks.granules import mgrs
 from hlsvi.tasks.reporting.figures import Figures
 
@@ -25,6 +20,7 @@ COLOURS = {
     "succeeded": "#1b7f5c",
     "failed": "#c8442b",
     "cancelled": "#7a7f87",
+    "skipped": "#7fb2d1",
     "remaining": "#d9dee3",
 }
 _INK = "#33404a"
@@ -47,7 +43,7 @@ def _count_axis(axes: Any, label: str) -> None:
     axes.yaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
     axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.0f}"))
     axes.set_ylabel(label)
-    axes.legend(ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
+    axes.legend(ncols=5, loc="lower left", bbox_to_anchor=(0, 1))
 
 
 def _shade(share: pl.Series) -> Any:
@@ -57,7 +53,7 @@ def _shade(share: pl.Series) -> Any:
 
 def _share_bar(axes: Any, drawn: Any) -> None:
     bar = axes.figure.colorbar(
-        drawn, ax=axes, fraction=0.02, pad=0.02, label="succeeded", extend="max", extendfrac=0.1
+        drawn, ax=axes, fraction=0.02, pad=0.02, label="done", extend="max", extendfrac=0.1
     )
     bar.ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
     bar.outline.set_visible(False)
@@ -65,10 +61,14 @@ def _share_bar(axes: Any, drawn: Any) -> None:
 
 def progress(axes: Any, figures: Figures) -> None:
     table = figures.by_year
-    places = table["year"].to_numpy() + np.where(table["platform"] == "S30", 0.2, -0.2)
+    platforms = ["L30", "S30", "M30"][: 2 + ("M30" in table["platform"])]
+    width = 0.8 / len(platforms)
+    beside = np.array([platforms.index(each) + 0.5 for each in table["platform"]]) * width - 0.4
+    places = table["year"].to_numpy() + beside
     bottom = np.zeros(table.height)
     for name, colour in COLOURS.items():
-        axes.bar(places, table[name], 0.36, bottom, color=colour, label=name)
+        if name != "skipped" or table[name].sum():
+            axes.bar(places, table[name], 0.9 * width, bottom, color=colour, label=name)
         bottom = bottom + table[name].to_numpy()
     years = table["year"].unique().sort()
     axes.set_xticks(places, table["platform"], minor=True, fontsize=7)
@@ -81,7 +81,9 @@ def progress(axes: Any, figures: Figures) -> None:
 
 
 def calendar(axes: Any, figures: Figures) -> None:
-    days = figures.by_day.group_by("date").agg(share=pl.sum("succeeded") / pl.sum("total"))
+    days = figures.by_day.group_by("date").agg(
+        share=(pl.sum("succeeded") + pl.sum("skipped")) / pl.sum("total")
+    )
     years = days["date"].dt.year().to_numpy()
     shown = np.arange(years.min(), years.max() + 1)
     grid = np.full((len(shown), 366), np.nan)
@@ -114,7 +116,7 @@ def tile_map(axes: Any, figures: Figures) -> None:
         (1, 1),
         (-1, 1),
     ]
-    share = _shade(tiles["succeeded"] / tiles["total"])
+    share = _shade((tiles["succeeded"] + tiles["skipped"]) / tiles["total"])
     drawn = PolyCollection(list(corners), array=share, cmap=_DONE, clim=(0, 1), antialiased=False)
     _share_bar(axes, axes.add_collection(drawn, autolim=False))
     axes.set(axisbelow=True, facecolor="#f4f6f7")
@@ -158,22 +160,15 @@ def draw(figures: Figures, *panels: tuple[Draw, float], title: str | None = None
         return _png(figure)
 
 
-def preview(output: Store, granule: Granule) -> bytes | None:
-    """The product's NDVI; None if the output no longer has it."""
-    with Arena() as arena:
-        try:
-            file, _ = output.fetch(f"{granule.product_folder}{granule.vi_id}.NDVI.tif", arena)
-            with tifffile.TiffFile(file.on_disk(arena)) as tiff:
-                pages: list[Any] = list(tiff.pages)
-                pixels = next((p for p in reversed(pages) if p.shape[0] >= 400), pages[0]).asarray()
-        except (NotFound, ValueError, RuntimeError):
-            return None
-    step = max(1, len(pixels) // 500)
-    values = np.ma.masked_equal(pixels[::step, ::step], FILL) / 10000
+def layer(values: Any, is_ndvi: bool) -> bytes:
+    """A small picture of a masked array."""
     with matplotlib.rc_context(_STYLE):
         figure = Figure(figsize=(3.6, 3), layout="constrained")
         axes = figure.subplots()
-        colours = matplotlib.colormaps["YlGn"].with_extremes(bad=COLOURS["remaining"])
-        figure.colorbar(axes.imshow(values, colours, vmin=0, vmax=1), shrink=0.8, label="NDVI")
+        colours = matplotlib.colormaps["YlGn" if is_ndvi else "viridis"]
+        shown = axes.imshow(values, colours.with_extremes(bad=COLOURS["remaining"]))
+        if is_ndvi:
+            shown.set_clim(0, 1)
+        figure.colorbar(shown, shrink=0.8, label="NDVI" * is_ndvi)
         axes.axis("off")
         return _png(figure)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from hlsvi.compute.products import Address
 from hlsvi.tasks.granules import inventory, keys
 from hlsvi.tasks.reporting import status
 from hlsvi.tasks.state import budget, money
@@ -26,7 +27,8 @@ _MEASURES = {
     "peak_memory_mb": pl.col("peak_memory_mb"),
     "ingest_minutes": (pl.col("ingested_at") - pl.col("submitted_at")).dt.total_seconds() / 60,
 }
-_TALLIES = ("total", "succeeded", "failed", "cancelled")
+_TALLIES = ("total", "succeeded", "failed", "cancelled", "skipped")
+_PLATFORMS = ("L30", "S30", "M30")
 PERCENTILES = (50, 90, 99, 100)
 
 
@@ -43,7 +45,8 @@ class Figures:
     totals: Counter[str]  # attempts, retries, spot_losses, core_seconds, bytes
     percentiles: dict[str, dict[int, float]]
     dollars: dict[str, float]  # so far: compute, requests, storage_a_month
-    recent: tuple[str, str] | None  # the output and the granule of the last product
+    skips: list[dict[str, Any]]
+    recent: list[tuple[str, Address]]  # of each class, the last product and its output
 
     @property
     def by_year(self) -> pl.DataFrame:
@@ -51,6 +54,9 @@ class Figures:
             self.by_day.group_by(pl.col("date").dt.year().alias("year"), "platform")
             .agg(pl.sum(*_TALLIES))
             .with_columns(remaining=pl.col("total") - pl.sum_horizontal(_TALLIES[1:]))
+            .select(
+                pl.exclude("skipped"), "skipped"
+            )  # progress.csv's other columns keep their places
             .sort("year", "platform")
         )
 
@@ -59,7 +65,7 @@ class Figures:
         """Runs of acquisition days with granules that have no product: first, last, how many."""
         days = (
             self.by_day.group_by("date")
-            .agg(missing=(pl.col("total") - pl.col("succeeded")).sum())
+            .agg(missing=(pl.col("total") - pl.col("succeeded") - pl.col("skipped")).sum())
             .sort("date")
             .with_columns(run=(pl.col("missing") > 0).rle_id())
             .filter(pl.col("missing") > 0)
@@ -71,7 +77,8 @@ class Figures:
 
 
 def _tally(found: keys.Keys, name: str, into: dict[str, list[pl.DataFrame]]) -> None:
-    groups = {"day": keys.days(found) * 2 + keys.is_sentinel(found), "tile": keys.tiles(found)}
+    platforms = keys.is_sentinel(found) + 2 * keys.is_month(found)
+    groups = {"day": keys.days(found) * len(_PLATFORMS) + platforms, "tile": keys.tiles(found)}
     for group, values in groups.items():
         counts = pl.Series("group", values).value_counts(name=name)
         into[group].append(counts.with_columns(pl.col(name).cast(pl.Int64)))
@@ -91,14 +98,8 @@ def _scan(ledger: Ledger) -> dict[str, list[pl.DataFrame]]:
     found: dict[str, list[pl.DataFrame]] = defaultdict(list)
     for part in _one_ahead(ledger.parts(_COLUMNS)):
         latest = part.filter("latest")
-        for name, states in (
-            ("succeeded", ["succeeded"]),
-            ("failed", ["failed"]),
-            ("cancelled", ["cancelled"]),
-        ):
-            _tally(
-                latest.filter(pl.col("state").is_in(states))["granule_key"].to_numpy(), name, found
-            )
+        for state in _TALLIES[1:]:
+            _tally(latest.filter(state=state)["granule_key"].to_numpy(), state, found)
         ended = part.filter(pl.col("outcome").is_not_null())
         sums = pl.sum("spot_losses", "core_seconds")
         size = pl.col("bytes").filter("latest").sum()
@@ -106,7 +107,9 @@ def _scan(ledger: Ledger) -> dict[str, list[pl.DataFrame]]:
             ended.select(sums, size, attempts=pl.len(), retries=(pl.col("attempt") > 0).sum())
         )
         found["classes"].append(
-            ended.filter(pl.col("outcome") != "SUCCESS")["failure_class"].value_counts()
+            ended.filter(pl.col("outcome").str.starts_with("FAILURE"))[
+                "failure_class"
+            ].value_counts()
         )
         made = ended.filter(outcome="SUCCESS")
         found["throughput"].append(made["finished_at"].dt.date().alias("day").value_counts())
@@ -138,7 +141,7 @@ def _percentiles(frames: list[pl.DataFrame]) -> dict[int, float]:
 @step("gather the figures")
 def gather(backfill: Backfill, name: str | None = None) -> Figures:
     found: dict[str, list[pl.DataFrame]] = defaultdict(list)
-    recent = []
+    recent: list[tuple[datetime, str, Address]] = []
     for order, tracker in known_orders(backfill, name):
         store = backfill.store_of(order.name)
         with isolated(backfill, order.name):
@@ -156,7 +159,7 @@ def gather(backfill: Backfill, name: str | None = None) -> Figures:
                 found,
             )
         recent += [
-            (when, order.output, key)
+            (when, order.output, order.address(keys.decode(np.array([key]))[0]))
             for key, when in pl.concat(scanned.pop("recent")).rows()
             if when
         ]
@@ -164,11 +167,13 @@ def gather(backfill: Backfill, name: str | None = None) -> Figures:
             found[kind] += frames
 
     days, tiles = (_added(found[group], "group", pl.Int64) for group in ("day", "tile"))
-    day = pl.col("group") // 2
+    day = pl.col("group") // len(_PLATFORMS)
     by_day = days.select(
         *_TALLIES,
         date=pl.date(day // 1000, 1, 1) + pl.duration(days=day % 1000 - 1),
-        platform=pl.when(pl.col("group") % 2 == 1).then(pl.lit("S30")).otherwise(pl.lit("L30")),
+        platform=(pl.col("group") % len(_PLATFORMS)).replace_strict(
+            dict(enumerate(_PLATFORMS)), return_dtype=pl.String
+        ),
     )
     submitted = pl.DataFrame(
         list(budget.read_budget(backfill).submitted.items()),
@@ -182,7 +187,8 @@ def gather(backfill: Backfill, name: str | None = None) -> Figures:
     totals: Counter[str] = Counter()
     for frame in found["totals"]:
         totals.update(frame.row(0, named=True))
-    last = max(recent, default=None)
+    recent.sort(key=lambda each: each[0])
+    last = {address.product.root: (output, address) for _, output, address in recent}
     return Figures(
         written=backfill.clock(),
         status=status.overall(backfill, name),
@@ -201,5 +207,6 @@ def gather(backfill: Backfill, name: str | None = None) -> Figures:
             succeeded["succeeded"].to_numpy().sum(),
             money.Size(totals["core_seconds"], totals["bytes"]),
         ),
-        recent=(last[1], keys.decode(np.array([last[2]]))[0]) if last else None,
+        skips=status.skips(backfill, name),
+        recent=[last[root] for root in sorted(last)],
     )

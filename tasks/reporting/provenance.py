@@ -1,5 +1,6 @@
 """Where a product came from: its inputs, software, job and times, plain or as W3C PROV-JSON."""
 
+import shlex
 from typing import Any
 from urllib.parse import quote
 
@@ -10,11 +11,15 @@ from hlsvi.tasks.state.ledger import with_ledger
 from hlsvi.tasks.state.walk import isolated, known_orders
 
 
-def provenance(backfill: Backfill, granule_id: str, name: str | None = None) -> dict[str, Any]:
+def provenance(
+    backfill: Backfill, granule_id: str, name: str | None = None, product: str | None = None
+) -> dict[str, Any]:
     """Of the granule's newest product. An attempt that made it counts before one that found it."""
     found = []
     for order, _ in known_orders(backfill, name):
-        store = backfill.store_of(order.name)
+        if product not in (None, order.product.name):
+            continue
+        store, address = backfill.store_of(order.name), order.address(granule_id)
         history = {}
         with isolated(backfill, order.name):
             history = with_ledger(store, lambda ledger: ledger.history([granule_id]))
@@ -24,7 +29,10 @@ def provenance(backfill: Backfill, granule_id: str, name: str | None = None) -> 
                 made = bool(receipt) and not receipt["adopted"]
                 found.append(
                     {
-                        "product": row.granule.vi_id,
+                        "product": address.id,
+                        "class": order.product.name,
+                        "version": order.product.version,
+                        "command": shlex.join(order.product.command) or None,
                         "granule_id": granule_id,
                         "order": order.name,
                         "attempt": row.attempt,
@@ -35,7 +43,7 @@ def provenance(backfill: Backfill, granule_id: str, name: str | None = None) -> 
                         "submitted": row.submitted_at and row.submitted_at.isoformat(),
                         "started": receipt.get("started"),
                         "finished": receipt.get("finished"),
-                        "manifest": f"{order.output}/{row.granule.manifest_key}",
+                        "manifest": f"{order.output}/{address.manifest_key}",
                         "identifier": row.identifier,
                         "inputs": receipt.get("inputs", []),
                         "derived": receipt.get("derived", []),
@@ -65,7 +73,10 @@ def as_prov_json(facts: dict[str, Any]) -> dict[str, Any]:
     files = {node(each["name"]): attributes(each) for each in facts["files"]}
     product, agent = node(facts["product"]), node(facts["software"] or "unknown-software")
     times = {"prov:startTime": facts["started"], "prov:endTime": facts["finished"]}
-    about = {key: facts[key] for key in ("order", "attempt", "job_id", "job_definition")}
+    about = {
+        key: facts[key]
+        for key in ("order", "class", "version", "command", "attempt", "job_id", "job_definition")
+    }
     about["derived"] = ", ".join(facts["derived"]) or None
     generated = [product, *files] if facts["made_by_this_attempt"] else []
     return {

@@ -7,10 +7,9 @@ from importlib import resources
 import jinja2
 import polars as pl
 
-from hlsvi.compute.granule import Granule
 from hlsvi.compute.storage import Store, check_writable
 from hlsvi.tasks.granules.text import byte_size
-from hlsvi.tasks.reporting import charts, jobs, status
+from hlsvi.tasks.reporting import charts, jobs, previews, status
 from hlsvi.tasks.reporting.figures import Figures, gather
 from hlsvi.tasks.reporting.tables import to_csv
 from hlsvi.tasks.state.backfill import Backfill, step
@@ -27,11 +26,13 @@ _FAILURE_COLUMNS = [
 
 
 def headline(figures: Figures) -> str:
-    done, total = figures.status["succeeded"], figures.status["total"]
+    done, total = figures.status["succeeded"] + figures.status["skipped"], figures.status["total"]
     if not total:
         return "No granules to process"
     # Rounded down, so that 100% is only ever said of all.
-    return f"{done:,} of {total:,} granules done ({math.floor(1000 * done / total) / 10:g}%)"
+    only_vi = all(order["product"] == "vi" for order in figures.status["orders"])
+    what = "granules" if only_vi else "products"
+    return f"{done:,} of {total:,} {what} done ({math.floor(1000 * done / total) / 10:g}%)"
 
 
 def _folder(backfill: Backfill, location: str | None) -> Store:
@@ -64,17 +65,11 @@ def write_report(
         if figures.throughput.height:
             panels["throughput"] = charts.throughput, 2.6
     pictures = {key: charts.draw(figures, panel) for key, panel in panels.items()}
-    granule = Granule.parse(figures.recent[1]) if figures.recent else None
-    if (
-        figures.recent
-        and granule
-        and (shown := charts.preview(backfill.open(figures.recent[0]), granule))
-    ):
-        pictures["preview"] = shown
+    recent = [previews.of(backfill.open(output), address) for output, address in figures.recent]
     mailed = [panel for key, panel in panels.items() if key != "map"]
     title = f"HLS-VI, {figures.written:%Y-%m-%d}: {headline(figures)}"
     files = {
-        "report.html": _page(figures, pictures, granule).encode(),
+        "report.html": _page(figures, pictures, list(filter(None, recent))).encode(),
         "report.png": charts.draw(
             figures, *mailed or [(lambda axes, _: axes.axis("off"), 0.5)], title=title
         ),
@@ -86,12 +81,13 @@ def write_report(
     return figures, [*map(store.uri, files), write_jobs(backfill, name, location)]
 
 
-def _page(figures: Figures, pictures: dict[str, bytes], previewed: Granule | None) -> str:
+def _page(figures: Figures, pictures: dict[str, bytes], recent: list[previews.Preview]) -> str:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= {
         "count": lambda value: f"{value:,.0f}",
         "figure": lambda value: f"{value:,.0f}" if value >= 100 else f"{value:.3g}",
         "size": byte_size,
+        "base64": lambda data: base64.b64encode(data).decode(),
     }
     template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     return environment.from_string(template).render(
@@ -100,6 +96,6 @@ def _page(figures: Figures, pictures: dict[str, bytes], previewed: Granule | Non
         gaps=figures.gaps,
         keys=status.KEYS,
         colours=charts.COLOURS,
-        pictures={key: base64.b64encode(data).decode() for key, data in pictures.items()},
-        previewed=previewed and previewed.vi_id,
+        pictures=pictures,
+        recent=recent,
     )

@@ -8,20 +8,21 @@ import polars as pl
 from hlsvi.compute.errors import UsageError, message
 from hlsvi.tasks.attempts import outages
 from hlsvi.tasks.granules import inventory
-from hlsvi.tasks.orders import planning
+from hlsvi.tasks.orders import planning, revisions
 from hlsvi.tasks.state import logs
 from hlsvi.tasks.state.backfill import Backfill
 from hlsvi.tasks.state.ledger import Ledger, with_ledger
 from hlsvi.tasks.state.order import Order, tracker_of
 from hlsvi.tasks.state.rows import SCHEMA, Row
 from hlsvi.tasks.state.tracker import Tracker
-from hlsvi.tasks.state.walk import for_each_order, known_orders, list_orders
+from hlsvi.tasks.state.walk import for_each_order, known_orders, list_orders, tracked_chain
 
-KEYS = ("total", "pending", "active", "succeeded", "failed", "cancelled")
+KEYS = ("total", "pending", "active", "succeeded", "failed", "cancelled", "skipped")
 _REPORTED_AS = {"retrying": "pending", "awaiting": "pending", "redelivering": "pending"}
 
 
 def overall(backfill: Backfill, name: str | None = None) -> dict[str, Any]:
+    """With a name, the totals are that order's, and `orders` also has its suppliers."""
     tracked, today = known_orders(backfill, name), backfill.clock().date()
     trackers = [tracker for _, tracker in tracked]
     totals = {key: sum(tracker.summary()[key] for tracker in trackers) for key in KEYS}
@@ -43,26 +44,31 @@ def overall(backfill: Backfill, name: str | None = None) -> dict[str, Any]:
         "orders": [
             {
                 "name": order.name,
+                "product": str(order.product),
                 "state": order.state,
+                "follows": order.terms.follow if order.takes_work else None,
+                "revised": len(revisions.noted(backfill, order)) if order.terms.follow else 0,
                 "breaker": tracker.breaker,
                 "outage": outages.describe(tracker.holding) if tracker.holding else None,
                 **tracker.summary(),
             }
-            for order, tracker in tracked
+            for order, tracker in (tracked_chain(backfill, name) if name else tracked)
         ],
     }
 
 
-def failed_granules(backfill: Backfill, name: str | None = None) -> pl.DataFrame:
-    """The failure queue, newest granule first."""
+def failed_granules(
+    backfill: Backfill, name: str | None = None, state: str = "failed"
+) -> pl.DataFrame:
+    """The failure queue, or the units in another state; newest first."""
     columns = ["granule_id", "failure_class", "cause", "message", "job_id", "log_stream"]
 
     def failed(order: Order, tracker: Tracker) -> pl.DataFrame:
         store = backfill.store_of(order.name)
-        found = with_ledger(store, lambda ledger: ledger.in_state("failed", columns=columns))
+        found = with_ledger(store, lambda ledger: ledger.in_state(state, columns=columns))
         return found.select("granule_key", *columns, order=pl.lit(order.name))
 
-    with_failures = [each for each in known_orders(backfill, name) if each[1].count("failed")]
+    with_failures = [each for each in known_orders(backfill, name) if each[1].count(state)]
     empty = SCHEMA.to_frame().select("granule_key", *columns, order=pl.col("granule_id"))
     frames = for_each_order(backfill, failed, with_failures)
     return pl.concat([empty, *frames]).sort("granule_key", descending=True).drop("granule_key")
@@ -81,6 +87,17 @@ def failures(backfill: Backfill, name: str | None = None) -> list[dict[str, Any]
             pl.first("job_id"),
         )
         .sort("granules", "cause", descending=[True, False])
+        .to_dicts()
+    )
+
+
+def skips(backfill: Backfill, name: str | None = None) -> list[dict[str, Any]]:
+    """The skipped units by reason, the commonest first."""
+    return (
+        failed_granules(backfill, name, "skipped")
+        .group_by(reason="message")
+        .agg(units=pl.len(), example=pl.first("granule_id"))
+        .sort("units", "reason", descending=[True, False])
         .to_dicts()
     )
 
@@ -125,11 +142,19 @@ def _in_order(backfill: Backfill, order: Order, granule_id: str) -> dict[str, An
     return {
         "granule_id": granule_id,
         "order": order.name,
+        "product": str(order.product),
         "state": _REPORTED_AS.get(last.state, last.state),
+        "reason": _reason(last),
         "delivery": last.delivery,
-        "manifest": f"{order.output}/{last.granule.manifest_key}" if made else None,
+        "manifest": f"{order.output}/{order.address(granule_id).manifest_key}" if made else None,
         "attempts": attempts,
     }
+
+
+def _reason(last: Row) -> str | None:
+    if last.state == "awaiting":
+        return "it waits for its inputs"
+    return last.message if last.state in ("skipped", "failed") else None
 
 
 def of_order(backfill: Backfill, order: Order) -> dict[str, Any]:
@@ -145,6 +170,7 @@ def order_line(described: dict[str, Any]) -> dict[str, Any]:
     )
     return {
         "order": described["name"],
+        "product": described["terms"]["product"],
         "state": state,
         "priority": described["terms"]["priority"],
     } | {key: described[key] for key in KEYS}

@@ -194,9 +194,10 @@ def _apply(backfill: Backfill, order: Order, name: str, changes: Sequence[Change
     made = [c.row for c in changes if c.job_info is not None and c.row.outcome == "SUCCESS"]
     if made:
         key = f"batches/{name}.json"
-        manifests = [f"{order.output}/{row.granule.manifest_key}" for row in made]
+        manifests = [f"{order.output}/{order.address(row.granule_id).manifest_key}" for row in made]
         store.put(key, documents.dump({"manifests": manifests}))
-        backfill.emit("products.recorded", order.name, {"count": len(made), "list": store.uri(key)})
+        said = {"count": len(made), "list": store.uri(key), "product": order.product.name}
+        backfill.emit("products.recorded", order.name, said)
     if queued := sum(change.row.state in ("retrying", "redelivering") for change in changes):
         backfill.emit("retries.queued", order.name, {"count": queued})
 
@@ -207,7 +208,7 @@ def _write_files(store: Store, change: Change) -> list[str]:
     if change.job_info is not None and row.key:
         store.put(row.key, logs.encode_log(row, change.job_info, change.receipt))
     for earlier in change.moved:
-        old = logs.log_key(earlier.granule_id, earlier.attempt, success=False)
+        old = logs.log_key(earlier.granule_id, earlier.attempt, "failure")
         if earlier.key and (found := store.find(old)):
             store.put(earlier.key, found[0])
             outdated.append(old)

@@ -8,19 +8,20 @@ from typing import Any
 
 from hlsvi.compute import documents
 from hlsvi.compute.errors import FormatError, NotFound, UsageError
-from hlsvi.compute.granule import Granule
 from hlsvi.compute.storage import Store
+from hlsvi.compute.units import parse_unit
 from hlsvi.tasks.state.rows import QUEUED, Row
 
 # Stands for the job in a log that was written again from the ledger.
 RESTORED = {"restored": "from the ledger; the job's details are lost"}
+FOLDERS = ("success", "failure", "skipped")
 _NAMED = re.compile(r"granule_id=([^/]+)/attempt=(\d+)\.json$")
 
 
-def log_key(granule_id: str, attempt: int, *, success: bool) -> str:
+def log_key(granule_id: str, attempt: int, folder: str) -> str:
     return (
-        f"logs/outcome={'success' if success else 'failure'}/"
-        f"acquisition_date={Granule.parse(granule_id).date}/"
+        f"logs/outcome={folder}/"
+        f"acquisition_date={parse_unit(granule_id).date}/"
         f"granule_id={granule_id}/attempt={attempt}.json"
     )
 
@@ -29,7 +30,7 @@ def parse_key(key: str) -> tuple[str, int] | None:
     """The granule and attempt that a log's or a queue entry's key names."""
     match = _NAMED.search(key)
     try:
-        return (Granule.parse(match[1]).id, int(match[2])) if match else None
+        return (parse_unit(match[1]).id, int(match[2])) if match else None
     except UsageError:
         return None
 
@@ -41,8 +42,8 @@ def encode_log(row: Row, job_info: dict[str, Any], receipt: dict[str, Any] | Non
 
 def read_log(store: Store, row: Row) -> dict[str, Any] | None:
     """An attempt's log, wherever it is at the moment. None if it is gone or damaged."""
-    for success in (True, False):
-        key = log_key(row.granule_id, row.attempt, success=success)
+    for folder in FOLDERS:
+        key = log_key(row.granule_id, row.attempt, folder)
         if found := store.find(key):
             with contextlib.suppress(FormatError):
                 return documents.load(found[0], store.uri(key))

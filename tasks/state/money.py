@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from datetime import date, timedelta
 from typing import NamedTuple
 
+from hlsvi.compute.products import VI, ProductClass
 from hlsvi.tasks.settings import Settings
 from hlsvi.tasks.state.tracker import Tracker
 
@@ -17,13 +18,14 @@ class Size(NamedTuple):
 
 
 _CLEAR_GRANULE = Size(2.0, 186_000_000)  # the benchmark's, from S3 to S3
+_MONTH = Size(15.0, 140_000_000)  # the benchmark's composite of 12 granules
 
 
-def typical(trackers: Sequence[Tracker]) -> Size:
+def typical(trackers: Sequence[Tracker], product: ProductClass = VI) -> Size:
     """Of this state's products, once it has made some."""
     usages = [tracker.usage for tracker in trackers]
     if not (made := sum(usage.products for usage in usages)):
-        return _CLEAR_GRANULE
+        return _MONTH if product.is_monthly else _CLEAR_GRANULE
     return Size(sum(u.core_seconds for u in usages) / made, sum(u.bytes for u in usages) / made)
 
 

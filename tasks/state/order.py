@@ -1,6 +1,7 @@
 """order.json: one campaign's settings, state and history."""
 
 import dataclasses
+import hashlib
 import re
 from datetime import date, datetime
 from typing import Any, Literal
@@ -8,17 +9,21 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from hlsvi.compute.errors import FormatError, UsageError
+from hlsvi.compute.products import VI, Address, ProductClass
 from hlsvi.compute.recipe import Recipe
 from hlsvi.compute.storage import Store
 from hlsvi.tasks.granules.search import Search
-from hlsvi.tasks.granules.selection import Selection, parse_tiles, split_words
+from hlsvi.tasks.granules.selection import Selection, parse_tiles
+from hlsvi.tasks.granules.text import split_words
 from hlsvi.tasks.settings import Location, Settings, SourceLocation, pyramid
 from hlsvi.tasks.state.backfill import Backfill
 from hlsvi.tasks.state.stored import Stored
 from hlsvi.tasks.state.tracker import TRACKER, Tracker
 
 ORDER, REQUESTED, DEFAULT_ORDER = "order.json", "requested.parquet", "default"
+FOLLOWING = "following.json"
 ORDER_COPY = "order.copy.json"  # nothing else holds an order's terms
+CATALOGUE, INPUTS = "catalogue", "inputs"  # what an order may follow, besides a source
 NAME_PATTERN = r"[a-z0-9][a-z0-9_-]{0,47}"
 
 OrderState = Literal[
@@ -43,6 +48,8 @@ class Terms(BaseModel):
 
     source: SourceLocation
     output: Location
+    product: str = VI.name
+    indices: list[str] = []
     thumbnail_source: SourceLocation | None = None
     overviews: bool | None = None
     compression: Literal["fast", "small"] = "fast"
@@ -58,8 +65,11 @@ class Terms(BaseModel):
     earliest_start: datetime | None = None
     processor: str | None = None  # a job definition; None is the newest revision, when planned
     wait_for_inputs_hours: float = Field(0, ge=0, le=24 * 365)
+    follow: str | None = None  # CATALOGUE, INPUTS, or the location of a source
+    remake_revised: bool = False
+    settle_days: float = Field(5, ge=0, le=365)  # after a month's end, for an order that follows
 
-    @field_validator("platforms", mode="before")
+    @field_validator("platforms", "indices", mode="before")
     @classmethod
     def _upper(cls, values: list[str]) -> list[str]:
         return split_words(values)
@@ -73,14 +83,24 @@ class Terms(BaseModel):
     def selection(self) -> Selection:
         return Selection(self.start, self.end, self.platforms, self.tiles)
 
-    def recipe(self, settings: Settings) -> Recipe:
+    def recipe(self, settings: Settings, product: ProductClass = VI) -> Recipe:
         return dataclasses.replace(
-            settings.recipe(self.source, self.output),
+            settings.recipe(self.source, self.output, product),
             thumbnail_source=self.thumbnail_source,
             compression=self.compression,
             **pyramid(self.overviews),
             expects_all_files=bool(self.wait_for_inputs_hours),
         )
+
+
+class InputsFound(BaseModel):
+    """What planning found for one class further up a chain."""
+
+    product: str
+    order: str
+    exist: int
+    ordered: int
+    in_other_orders: int
 
 
 class Estimate(BaseModel):
@@ -92,6 +112,7 @@ class Estimate(BaseModel):
     bytes: int = 0
     finish: date | None = None
     dollars: dict[str, float] = {}  # compute, requests, storage_a_month
+    inputs: list[InputsFound] = []
 
 
 class Move(BaseModel):
@@ -103,12 +124,14 @@ class Move(BaseModel):
 
 
 class Order(Stored):
-    FORMAT = 2
+    FORMAT = 3
 
     name: str
     terms: Terms
     list_digest: str
     search: Search | None = None  # what gave the list, if NASA's catalogue did
+    product: ProductClass = VI  # as it was defined when the order was planned
+    serves: str | None = None  # the order whose inputs this one makes
     state: OrderState = "draft"
     history: list[Move] = []
     moving: Move | None = None  # begun and not finished
@@ -137,7 +160,25 @@ class Order(Stored):
         return self.state == "released" and (self.terms.earliest_start or now) <= now
 
     def recipe(self, settings: Settings) -> Recipe:
-        return self.terms.recipe(settings)
+        return self.terms.recipe(settings, self.product)
+
+    def address(self, unit_id: str) -> Address:
+        return self.product.address(unit_id)
+
+    def makes(self, product: ProductClass, output: str) -> bool:
+        return (self.product.root, self.output) == (product.root, output)
+
+    @property
+    def supplier(self) -> str | None:
+        """The name of the order that makes this one's inputs."""
+        return fitted(f"{self.name}-{self.product.inputs.name}") if self.product.inputs else None
+
+
+def fitted(name: str) -> str:
+    if re.fullmatch(NAME_PATTERN, name):
+        return name
+    plain = re.sub(r"[^a-z0-9_-]", "-", name.lower())
+    return f"{plain[:39]}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
 
 
 def check_name(name: str) -> str:
@@ -163,6 +204,17 @@ def read_order(backfill: Backfill, name: str) -> Order:
         others = ", ".join(order_names(backfill)) or "none"
         raise UsageError(f"{backfill.state.location} has no order {name!r}; it has: {others}")
     return order
+
+
+def supplier_of(backfill: Backfill, order: Order) -> Order | None:
+    supplier = find_order(backfill, order.supplier) if order.supplier else None
+    return supplier if supplier and supplier.serves == order.name else None
+
+
+def chain_of(backfill: Backfill, order: Order) -> list[Order]:
+    """The order, its supplier, that one's supplier, and so on."""
+    supplier = supplier_of(backfill, order)
+    return [order, *(chain_of(backfill, supplier) if supplier else [])]
 
 
 def keep_copy(store: Store, order: Order) -> None:

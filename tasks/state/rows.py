@@ -8,12 +8,11 @@ import polars as pl
 from pydantic import BaseModel
 
 from hlsvi.compute.frame.plan import Item
-from hlsvi.compute.granule import Granule
 from hlsvi.tasks.granules import keys
 
-Outcome = Literal["SUCCESS", "FAILURE_RETRYABLE", "FAILURE_NONRETRYABLE"]
+Outcome = Literal["SUCCESS", "FAILURE_RETRYABLE", "FAILURE_NONRETRYABLE", "SKIPPED"]
 State = Literal[
-    "active", "retrying", "awaiting", "succeeded", "redelivering", "failed", "cancelled"
+    "active", "retrying", "awaiting", "succeeded", "redelivering", "failed", "cancelled", "skipped"
 ]
 Delivery = Literal["delivered", "ingested", "rejected"]
 QUEUED: tuple[State, ...] = ("retrying", "awaiting", "redelivering")
@@ -41,7 +40,7 @@ class Row(BaseModel):
 
     failure_class: str | None = None
     cause: str | None = None  # the message without what differs from granule to granule
-    message: str | None = None
+    message: str | None = None  # of a failure, or why it was skipped
 
     plan_id: str | None = None
     job_id: str | None = None
@@ -55,7 +54,7 @@ class Row(BaseModel):
     spot_losses: int = 0  # a job's losses are counted on its first granule
 
     bytes: int | None = None
-    sizes: list[int] | None = None  # in the order of manifest.FILE_TYPES
+    sizes: list[int] | None = None  # for the archive, in the order of manifest.FILE_TYPES
     stac: str | None = None  # the STAC item's core, as JSON
     cloud_cover: float | None = None
     west: float | None = None
@@ -71,10 +70,6 @@ class Row(BaseModel):
 
     def but(self, **changes: Any) -> "Row":
         return self.model_copy(update=changes)
-
-    @property
-    def granule(self) -> Granule:
-        return Granule.parse(self.granule_id)
 
     @property
     def next_item(self) -> Item:

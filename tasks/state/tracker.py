@@ -92,7 +92,7 @@ class Usage(BaseModel):
 
 
 class Tracker(Stored):
-    FORMAT = 2
+    FORMAT = 3
 
     total: int
     row_start: int = 0
@@ -113,6 +113,11 @@ class Tracker(Stored):
     commits: list[str] = []  # the last few, so that a writer can tell that its swap landed
 
     done_by_run: dict[str, int] = {}  # granules that each of the last flow runs fed or redrove
+    added_seen: int = 0  # rows added to the requested list that have been acted on
+    months_before: date | None = None  # later months have not settled, and are not counted yet
+    # Units to be made again once their running job has ended, each with its `replace_before`.
+    outdated: dict[str, str | None] = {}
+
     breaker: str | None = None
     recent: list[tuple[int, int]] = []  # (successes, permanent failures) of the last batches
     outage: Outage | None = None
@@ -120,6 +125,7 @@ class Tracker(Stored):
     last_made: datetime | None = None
     jobs_mark_start: bool = False  # the first images do not
     inputs_looked_at: datetime | None = None
+    inputs_seen: str | None = None  # how the orders that make its inputs stood then
     queue_mended_at: datetime | None = None
     peaks: dict[str, list[float]] = {}  # by platform, the last batches' peak memory in MB
     usage: Usage = Usage()
@@ -160,8 +166,8 @@ class Tracker(Stored):
 
     def summary(self) -> dict[str, int]:
         succeeded, failed = self.count("succeeded"), self.count("failed")
-        cancelled = self.count("cancelled")
-        pending = self.total - self.active - succeeded - failed - cancelled
+        cancelled, skipped = self.count("cancelled"), self.count("skipped")
+        pending = self.total - self.active - succeeded - failed - cancelled - skipped
         if self.rest_cancelled:
             cancelled, pending = cancelled + pending, 0
         return {
@@ -171,6 +177,7 @@ class Tracker(Stored):
             "succeeded": succeeded,
             "failed": failed,
             "cancelled": cancelled,
+            "skipped": skipped,
         }
 
     def credit(self, run_id: str | None, granules: int) -> None:

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from hlsvi.compute.errors import FormatError, NewerFormat, NotFound, StateMissing, message
 from hlsvi.tasks.state.backfill import Backfill
-from hlsvi.tasks.state.order import Order, find_order, order_names, read_order, tracker_of
+from hlsvi.tasks.state.order import Order, chain_of, find_order, order_names, read_order, tracker_of
 from hlsvi.tasks.state.tracker import Tracker
 
 T = TypeVar("T")
@@ -61,6 +61,19 @@ def list_orders(backfill: Backfill) -> list[Order]:
 def tracked_orders(backfill: Backfill, name: str | None = None) -> list[Tracked]:
     """The named order, or all orders, that have been planned, each with its tracker."""
     return [(order, tracker) for order, tracker in _orders(backfill, name) if tracker]
+
+
+def tracked_chain(backfill: Backfill, name: str | None) -> list[Tracked]:
+    """As tracked_orders, but a named order comes with those that make its inputs."""
+    if not name:
+        return tracked_orders(backfill)
+    chain = chain_of(backfill, read_order(backfill, name))
+    return [(order, tracker) for order in chain if (tracker := tracker_of(backfill, order))]
+
+
+def archive_orders(backfill: Backfill) -> list[Tracked]:
+    """The planned orders whose products the archive takes."""
+    return [each for each in tracked_orders(backfill) if each[0].product.is_for_the_archive]
 
 
 def known_orders(backfill: Backfill, name: str | None) -> list[Tracked]:

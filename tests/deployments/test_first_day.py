@@ -6,6 +6,7 @@ import pytest
 
 from hlsvi.compute import aws
 from hlsvi.compute.granule import Granule
+from hlsvi.compute.products import VI
 from hlsvi.compute.storage import open_store
 from hlsvi.deployments.checks import Trial
 from hlsvi.deployments.doctor import examine
@@ -176,7 +177,7 @@ def test_the_policies_cover_the_canary_the_reader_role_and_each_location(
     assert all(call["acl"] and call["kms"] for call in writes if call["path"].startswith("/theirs"))
     readers = {call["key"][:4] for call in calls if call["path"].startswith("/lp-prod")}
     assert readers == {"ASIA"}  # an assumed role's
-    manifest = f"arn:aws:s3:::theirs/{Granule.parse(granule_id).manifest_key}"
+    manifest = f"arn:aws:s3:::theirs/{VI.address(granule_id).manifest_key}"
     assert not stack.allows(stack.statements(everything["job_role"]), "s3:DeleteObject", manifest)
 
 

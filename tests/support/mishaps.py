@@ -14,7 +14,7 @@ from tests.support.model_batch import OUTAGES
 from tests.support.world import STATE
 
 ORDERS = ("default", "urgent")
-_MOST_REDRIVES = 2
+_MOST_REDRIVES, _TRIES_AT_A_REPAIR = 2, 4
 _ANSWERS = ("silent", "lost", "TRANSFER_ERROR", "VALIDATION_ERROR")
 
 
@@ -50,9 +50,13 @@ class FickleArchive(Archive):
         return sorted({datetime.strptime(each.key[:7], "%Y%j").date() for each in reports})  # noqa: DTZ007
 
 
+def _an_order(world):
+    return world.random.choice([name for name in world.orders if name != "rotten"])
+
+
 def operate(world):
-    name = world.random.choice(ORDERS)
-    kind = world.random.choice(["suspend", "force-suspend", "cancel", "redrive", "close"])
+    name, kinds = _an_order(world), ["suspend", "force-suspend", "redrive"]
+    kind = world.random.choice(kinds + ["cancel", "close"] * (name in ORDERS))
     victim = world.random.choice(world.orders[name])
 
     def act(backfill):
@@ -66,7 +70,7 @@ def operate(world):
                 world.redriven[name] += 1
                 steering.redrive_granules(backfill, name, Redrive())
 
-    if name not in world.damaged:
+    if not any(each.startswith(name) for each in world.damaged):
         world.as_process(act)
 
 
@@ -81,12 +85,20 @@ def weather(world):
 
 
 # What an operator has to repair, and what the flows get over by themselves.
-_GRAVE = ("tracker.json", "order.json", "ledger/", "logs/")
-_SLIGHT = ("journal/", "plans/", "receipts/", "budget.json", "early-responses.json", ".DS_Store")
+_GRAVE = ("tracker.json", "order.json", "ledger/", "logs/", "inventory", "requested")
+_SLIGHT = (
+    "journal/",
+    "plans/",
+    "receipts/",
+    "budget.json",
+    "early-responses.json",
+    ".DS_Store",
+    "following.json",
+)
 
 
 def damage(world):
-    name, kind = world.random.choice(ORDERS), world.random.choice(_GRAVE + _SLIGHT)
+    name, kind = _an_order(world), world.random.choice(_GRAVE + _SLIGHT)
     kind = world.odds.get("damaged_kind", kind)
     store = world.memory.open(STATE) if kind in _SLIGHT[3:5] else world.store(name)
     if kind == ".DS_Store":
@@ -106,7 +118,7 @@ def damage(world):
     else:
         store.put(key, whole[: len(whole) // 2 * (kind != "logs/") * world.random.choice([0, 1])])
     if kind == "early-responses.json":  # with those answers goes the only word of a few deliveries
-        world.asked.update(each for each in world.ids if each[4:].encode() in whole)
+        world.asked.update(each for each in world.written if each[4:].encode() in whole)
     world.damages[kind] += 1
     world.ever_damaged |= {name} if store.location != STATE else set()
     world.damaged |= {name} if kind in _GRAVE else set()
@@ -118,6 +130,8 @@ def repair(world, name):
             verify_orders(backfill, name, Checks(), repair=True, rebuild_ledger=True)
             world.damaged.discard(name)
 
-    # A large order's repair makes so many calls that it would never get through uncrashed.
-    with mock.patch.dict(world.odds, {"crash": 0, "rival": 0} if len(world.ids) > 1000 else {}):
+    # A repair makes so many calls that at these odds it might never get through.
+    world.repairs_tried[name] += 1
+    is_left_alone = len(world.ids) > 1000 or world.repairs_tried[name] % _TRIES_AT_A_REPAIR == 0
+    with mock.patch.dict(world.odds, {"crash": 0, "rival": 0} if is_left_alone else {}):
         world.as_process(act)

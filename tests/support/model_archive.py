@@ -4,7 +4,7 @@ import csv
 import hashlib
 import json
 
-from hlsvi.compute.granule import Granule
+from hlsvi.compute.products import VI
 from hlsvi.tasks.delivery import daily_reports
 from tests.support.world import OUTPUT, STATE
 
@@ -57,7 +57,7 @@ class Archive:
         self.inbox.put(f"new/{identifier}.{answer}", json.dumps(wrapped).encode("utf-16"))
 
     def let_expire(self, granule_id):
-        folder = Granule.parse(granule_id).product_folder
+        folder = VI.address(granule_id).folder
         self.output.delete(entry.key for entry in self.output.list(folder))
 
     def compare(self, day):

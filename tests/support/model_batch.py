@@ -11,6 +11,7 @@ from hlsvi.compute.errors import (
     HlsviError,
     LoginRefused,
     MissingInput,
+    Skipped,
     SystemFault,
     Unsteady,
 )
@@ -26,7 +27,6 @@ from hlsvi.compute.frame.plan import (
     started_key,
 )
 from hlsvi.compute.frame.publish import Publisher, sums_of
-from hlsvi.compute.granule import Granule
 from hlsvi.tasks.engines import Engine, Message, Refused
 
 _EXITED = "Essential container in task exited"
@@ -77,6 +77,7 @@ class Traits:
     """How granules misbehave."""
 
     bad: set = field(default_factory=set)
+    dry: set = field(default_factory=set)  # a class that can skip does
     missing: set = field(default_factory=set)
     crashing: set = field(default_factory=set)
     unsteady: set = field(default_factory=set)
@@ -236,7 +237,7 @@ class ModelBatch(Engine):
                 item.granule_id, item.attempt, now, now, peak_memory_mb=self.traits.peak_mb
             )
             try:
-                product = self._publish(output, item, steps)
+                product = self._publish(output, job.plan.recipe.product, item, steps)
                 receipt = product and receipts.of_product(base, product)
             except (HlsviError, OSError) as error:
                 receipt = receipts.of_failure(base, error)
@@ -247,8 +248,8 @@ class ModelBatch(Engine):
             state.create(receipt_key(job.plan.id, item.granule_id), receipt.encode())
         return {"status": "SUCCEEDED"}
 
-    def _publish(self, output, item, steps):
-        granule = Granule.parse(item.granule_id)
+    def _publish(self, output, product, item, steps):
+        address = product.address(item.granule_id)
         if self.outage in _ERRORS:
             raise _ERRORS[self.outage].with_traceback(None)
         if item.granule_id in self.traits.unsteady:
@@ -257,12 +258,20 @@ class ModelBatch(Engine):
             raise BadInput(f"{item.granule_id}.B04.tif is damaged")
         if item.granule_id in self.traits.missing:
             raise MissingInput(f"{item.granule_id}.jpg is missing")
-        publisher = Publisher(output, granule, item.replace_before, lambda: self.world.now)
-        if product := publisher.already_done():
-            return product
+        publisher = Publisher(output, address, item, lambda: self.world.now)
+        if done := publisher.already_done():
+            return done
+        if product.inputs:
+            self.world.check_inputs(output, product, item)
+        if product.skip and item.granule_id in self.traits.dry:
+            raise Skipped(product.skip["5"])
         box = self.traits.boxes.get(item.granule_id, [10, 50, 11, 51])
-        core = {"geometry": None, "bbox": box, "properties": {"eo:cloud_cover": granule.date.day}}
-        for suffix in list(FILE_TYPES)[:steps]:
+        core = {
+            "geometry": None,
+            "bbox": box,
+            "properties": {"eo:cloud_cover": address.unit.date.day},
+        }
+        for suffix in list(FILE_TYPES if product.is_for_the_archive else [".made.tif"])[:steps]:
             data = json.dumps(core).encode() if suffix == "_stac.json" else b"pixels"
-            publisher.put(suffix, data, sums_of(data))
+            publisher.put(address.id + suffix, data, sums_of(data))
         return publisher.finish(core) if steps is None else None

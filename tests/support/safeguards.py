@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import pytest
 
+from hlsvi.compute.frame.chain import THERE
 from hlsvi.tasks.attempts.classify import Failure, classify
 from hlsvi.tasks.delivery.reconcile import _confirmed
 from hlsvi.tasks.sweep import sweep
@@ -127,11 +128,27 @@ SAFEGUARDS = {
 }
 
 
+OF_A_CHAIN = {
+    "waiting for an input": Safeguard(
+        "attempts.prerequisites._standings",
+        lambda backfill, order, needed, ids: dict.fromkeys(ids, THERE),
+        {},
+        "before its inputs",
+    ),
+    "overlapping the looks": Safeguard("follow.timedelta", lambda hours: timedelta(0), {}, "lost"),
+    "making a month again": Safeguard(
+        "attempts.remaking.make_again", lambda *_: 0, {}, "lacks a granule|stale|lost"
+    ),
+}
+SAFEGUARDS |= OF_A_CHAIN
+
+
 def complaint_without(name):
     """What the first seed that fails says; None if they all pass."""
     target, stand_in, odds, _ = SAFEGUARDS[name]
     for seed in range(_SEEDS):
-        world = build(seed, 40, _QUIET | odds, daily_cap=20 if name == "the budget" else 80)
+        cap = 20 if name == "the budget" else 80
+        world = build(seed, 40, _QUIET | odds, chain=name in OF_A_CHAIN, daily_cap=cap)
         with pytest.MonkeyPatch.context() as patch:
             if target:
                 is_whole = target.startswith(("tests.", "hlsvi."))

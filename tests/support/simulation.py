@@ -1,23 +1,27 @@
 """A seeded backfill of four orders through every kind of fault, held to the six invariants.
 
 `default` has every granule and `urgent` some of the same. `again` reprocesses a few when those two
-have ended. All of `rotten`'s granules are bad, so the breaker has to stop it.
+have ended. All of `rotten`'s granules are bad, so the breaker has to stop it. A chain of three more
+follows a catalogue; see standing.py.
 """
 
 from collections import Counter
 from datetime import timedelta
+from unittest import mock
 
 from hlsvi.tasks.audit.verify import Checks, verify
 from hlsvi.tasks.delivery.daily_reports import write_missing_reports
 from hlsvi.tasks.delivery.reconcile import read_new_answers
 from hlsvi.tasks.delivery.responses import collect
+from hlsvi.tasks.follow import follow
+from hlsvi.tasks.granules import cmr
 from hlsvi.tasks.monitor import monitor
 from hlsvi.tasks.state import logs
 from hlsvi.tasks.state.ledger import Ledger
-from hlsvi.tasks.state.order import read_order
+from hlsvi.tasks.state.order import chain_of, read_order
 from hlsvi.tasks.state.tracker import read_tracker
 from hlsvi.tasks.sweep import sweep
-from tests.support import mishaps
+from tests.support import mishaps, standing
 from tests.support.model_archive import INBOX
 from tests.support.world import World, granule_ids
 
@@ -47,7 +51,7 @@ def reconcile(backfill):
     write_missing_reports(backfill)
 
 
-def build(seed, granules, odds, **settings):
+def build(seed, granules, odds, *, chain=True, **settings):
     usual = {
         "slice_size": max(1, granules // 5),
         "active_limit": granules // 2,
@@ -73,6 +77,8 @@ def build(seed, granules, odds, **settings):
     world.order(world.ids)
     world.order(world.orders["urgent"], "urgent", priority=1, overlap=True)
     world.order(rotten, "rotten", priority=1)
+    world.standing = standing.StandingOrder(world) if chain else None
+    world.flows += [follow] if chain else []
     return world
 
 
@@ -93,6 +99,8 @@ def _round(world, *, calm):
         mishaps.weather(world)
         if world.happens("operator"):
             mishaps.operate(world)
+        if world.standing:
+            world.standing.happen()
         if not world.damaged and world.happens("damage"):
             mishaps.damage(world)
     for name in world.orders:
@@ -114,7 +122,11 @@ def _check_ingested(world):
 
 def _has_ended(world):
     return not world.damaged and all(
-        world.state(name) in _ENDED and not world.counts(name)["pending"] for name in world.orders
+        world.state(name) in _ENDED
+        and not world.counts(name)["pending"]
+        and not world.counts(name)["active"]
+        and not read_tracker(world.store(name)).outdated
+        for name in world.orders
     )
 
 
@@ -134,10 +146,28 @@ def _play_until(world, is_done, *, calm=False, rounds=200):
         _round(world, calm=calm)
         if is_done(world):
             return
-    raise AssertionError(f"granules were lost: {[world.counts(name) for name in world.orders]}")
+    counts = {name: world.counts(name) for name in world.orders.keys() - world.damaged}
+    raise AssertionError(f"granules were lost: {counts}, and damaged: {world.damaged}")
+
+
+def _can_stop_following(world):
+    return not (world.standing.has_more or world.damaged) and all(
+        order.state != "suspended" and not order.moving
+        for order in chain_of(world.backfill, read_order(world.backfill, standing.MONTHS))
+    )
+
+
+def _follow_to_the_end(world):
+    with mock.patch.object(cmr, "find", world.standing.catalogue.find):
+        _play_until(world, _can_stop_following)
+        follow(world.backfill)
+    world.standing.stop()
+    world.flows.remove(follow)
 
 
 def play(world):
+    if world.standing:
+        _follow_to_the_end(world)
     _play_until(world, _has_ended)
     world.orders["again"] = world.ids[1 :: max(10, len(world.ids) // 500)]
     world.asked.update(world.orders["again"])
@@ -154,8 +184,11 @@ def check(world):
     fed = {each for root, each, _ in world.attempts if root.endswith("=rotten")}
     assert len(fed) < _ROTTEN, "the breaker did not stop a rotten order"
     for name, ids in world.orders.items():
-        _check_granules(world, name, ids)
+        if name not in (standing.MONTHS, standing.WATER):
+            _check_granules(world, name, ids)
         _check_files(world, name)
+    if world.standing:
+        world.standing.check()
     return {name: world.counts(name) for name in world.orders}
 
 

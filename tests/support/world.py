@@ -12,7 +12,7 @@ from collections import Counter, defaultdict
 from datetime import UTC, date, datetime, timedelta
 
 from hlsvi.compute.errors import FormatError
-from hlsvi.compute.granule import Granule
+from hlsvi.compute.frame import chain
 from hlsvi.tasks.feeder import feed
 from hlsvi.tasks.granules import keys
 from hlsvi.tasks.monitor import monitor
@@ -81,8 +81,11 @@ class World:
         self.asked = Counter()  # by granule, the further deliveries that someone has asked for
         self.stumbles = defaultdict(list)  # when each granule had a passing fault of its own
         self.claims = set()
+        self.written = defaultdict(set)  # by unit, the identifiers of every class's manifests
+        self.made = defaultdict(list)  # by class and unit, the manifests that are not vi's
         self.deliveries = []  # the manifests that the archive has not looked at yet
         self.damaged, self.ever_damaged, self.redriven = set(), set(), Counter()  # orders
+        self.repairs_tried = Counter()
         self.depth = self.calls = self.crashes = 0
         self.crash_at = self.crashed_sites = self.failure = None
 
@@ -112,7 +115,8 @@ class World:
         return self.backfill.store_of(name)
 
     def counts(self, name="default"):
-        return read_tracker(self.store(name)).summary()
+        counts = read_tracker(self.store(name)).summary()
+        return {key: count for key, count in counts.items() if count or key != "skipped"}
 
     def history(self, granule_id, name="default"):
         return Ledger(self.store(name)).history([granule_id]).get(granule_id, [])
@@ -209,16 +213,28 @@ class World:
         assert active <= settings.active_limit, "over the active limit"
 
     @_remembering_failures
+    def check_inputs(self, output, product, item):
+        for needed in chain.inputs_of(product, item):
+            key = product.inputs.address(needed.granule_id).manifest_key
+            assert output.stat(key), f"{item.granule_id} got a job before its inputs were there"
+
+    @_remembering_failures
     def _written(self, uri, data):
-        if uri.startswith(OUTPUT) and uri.endswith(".v2.0.json"):
+        if uri.startswith(OUTPUT) and uri.endswith(".manifest.json"):
+            manifest = json.loads(data)
+            unit_id = manifest["product"]["name"].replace("HLS-VI", "HLS")
+            self.made[manifest["provenance"]["class"], unit_id].append(manifest)
+            self.written[unit_id].add(manifest["identifier"])
+        elif uri.startswith(OUTPUT) and uri.endswith(".v2.0.json"):
             granule_id = "HLS" + uri.rpartition("/HLS-VI")[2].removesuffix(".json")
+            self.written[granule_id].add(json.loads(data).get("identifier"))
             self.manifests[granule_id] += 1
             self.deliveries.append((granule_id, json.loads(data)))
             self.last_delivery = self.now
         elif "/logs/" in uri and b'"outcome":"SUCCESS"' in data:
-            granule = Granule.parse(json.loads(data)["granule_id"])
-            key = f"{self.backfill.settings.output}/{granule.manifest_key}"
-            assert self.manifests[granule.id] or key in self.memory.files, "no product"
+            log = json.loads(data)
+            found = self.written[log["granule_id"]]
+            assert found and log.get("identifier") in (None, *found), "no product"  # noqa: PT018
         elif uri.endswith("/tracker.json") and self.depth:
             self._check_counts(uri.rpartition("=")[2].partition("/")[0], Tracker.decode(data, uri))
 
@@ -231,7 +247,10 @@ class World:
         allowed = tracker.holding.probe_size if tracker.holding else sum(claimed)
         assert sum(claimed) <= allowed, "fed into an outage"
         ahead = tracker.active + sum(tracker.counts.values()) - tracker.row_start
-        assert 0 <= ahead <= len(self.cancelled_by_name), "the counts do not add up"
+        assert 0 <= ahead <= len(self.cancelled_by_name) + len(self.asked), (
+            "the counts do not add up"
+        )
         succeeded = tracker.count("succeeded")
         self.successes[name] = max(self.successes.get(name, 0), succeeded)
-        assert succeeded + len(self.asked) >= self.successes[name], "a success was undone"
+        remade = len(self.asked) + tracker.total * (name == "floods")  # a month, as it grows
+        assert succeeded + remade >= self.successes[name], "a success was undone"

@@ -1,6 +1,6 @@
 import polars as pl
 
-from hlsvi.compute.granule import Granule
+from hlsvi.compute.products import VI
 from hlsvi.tasks.attempts.redrive import Redrive
 from hlsvi.tasks.audit.verify import Checks, verify_orders
 from hlsvi.tasks.feeder import feed
@@ -70,7 +70,7 @@ def test_verify_names_every_discrepancy_and_repairs_what_it_can():
     feed(world.backfill)
     world.engine.waiting.clear()
     output, store = world.memory.open(OUTPUT), world.store()
-    stems = [Granule.parse(each).manifest_key.removesuffix(".json") for each in IDS]
+    stems = [VI.address(each).manifest_key.removesuffix(".json") for each in IDS]
     output.delete([f"{stems[0]}.json", f"{stems[1]}.EVI.tif"])
     output.put(f"{stems[2]}.jpg", b"x")
     output.put(f"{stems[3]}.NBR.tif", b"PIXELS")

@@ -7,6 +7,7 @@ import pytest
 
 from hlsvi.compute.errors import UsageError
 from hlsvi.compute.granule import Granule
+from hlsvi.compute.products import VI
 from hlsvi.tasks.attempts.redrive import Redrive
 from hlsvi.tasks.delivery import daily_reports, reconcile
 from hlsvi.tasks.delivery.responses import collect
@@ -55,7 +56,7 @@ def test_every_granule_ends_ingested_or_in_the_failure_queue_with_its_reason(wor
         "rejected": 3,
         "delivered": 3,
     }
-    archive.output.delete([Granule.parse(IDS[6]).manifest_key.replace(".json", ".EVI.tif")])
+    archive.output.delete([VI.address(IDS[6]).manifest_key.replace(".json", ".EVI.tif")])
     world.now += timedelta(days=1)
     archive.reconcile(day)
     assert reconcile.read_new_answers(world.backfill) == {"to redeliver": 2, "ingested": 1}
@@ -89,7 +90,7 @@ def test_the_daily_report_lists_each_file_but_the_manifest(world):
         match = re.fullmatch(
             r"HLSL30_VI,2\.0,(HLS-VI\.L30\S{27}(\S+)),(\d+),2026-01-06T01:00:00\.000Z,NA", line
         )
-        folder = Granule.typed(match[1].removesuffix(match[2])).product_folder
+        folder = VI.address(Granule.typed(match[1].removesuffix(match[2])).id).folder
         assert world.memory.open(OUTPUT).stat(folder + match[1]).size == int(match[3])
     assert daily_reports.write_reports(world.backfill, world.now.date() - timedelta(1)) == {}
 

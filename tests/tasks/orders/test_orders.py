@@ -26,8 +26,8 @@ EXPECTED = {
     "retry>released cancel>cancelled",
     "suspended": "steer>suspended force-suspend>suspended resume>released "
     "retry>suspended reset>draft cancel>cancelled",
-    "completed": "reset>draft close>closed delete>gone",
-    "failed": "retry>released reset>draft close>closed delete>gone",
+    "completed": "steer>completed reset>draft close>closed delete>gone",
+    "failed": "steer>failed retry>released reset>draft close>closed delete>gone",
     "cancelled": "reset>draft close>closed delete>gone",
     "closed": "delete>gone",
 }
@@ -293,10 +293,10 @@ def test_a_granule_waits_for_its_inputs_without_attempts_until_the_deadline(tmp_
     world = World(source=str(tmp_path), max_attempts=1)
     publish = world.engine._publish
 
-    def publish_if_there(output, item, steps):
+    def publish_if_there(output, product, item, steps):
         if not Source(Recipe(str(tmp_path), "")).has(Granule.parse(item.granule_id)):
             raise MissingInput("B02.tif is missing")
-        return publish(output, item, steps)
+        return publish(output, product, item, steps)
 
     monkeypatch.setattr(world.engine, "_publish", publish_if_there)
     world.order(IDS[:2], wait_for_inputs_hours=5)

@@ -87,7 +87,7 @@ def searched():
 )
 def test_search_finds_each_product_once_newest_first(searched, query, expected):
     found = catalogue.search(searched.backfill, catalogue.Query(**query))
-    (page,) = catalogue.pages(found)
+    (page,) = catalogue.pages(searched.backfill, found)
     assert page["granule_id"].to_list() == expected
     assert all(manifest in searched.memory.files for manifest in page["manifest"])
     assert sum(catalogue.facets(found)["tile"].values()) == len(expected)

@@ -1,4 +1,4 @@
-"""Turns seven open bands into the compressed tiles of nine indices and their overviews."""
+"""Turns layers that are computed a tile at a time into compressed tiles, with their overviews."""
 
 import itertools
 import math
@@ -12,13 +12,15 @@ from numpy.typing import NDArray
 from hlsvi.compute.errors import Interrupted
 from hlsvi.compute.raster import cog
 from hlsvi.compute.raster.cog import FILL
-from hlsvi.compute.raster.reader import TILE, Raster
+from hlsvi.compute.raster.reader import TILE
 from hlsvi.compute.stopwatch import Stopwatch
 from hlsvi.compute.storage.arena import Arena
-from hlsvi.compute.vi import kernel
-from hlsvi.compute.vi.indices import INDICES
 
+MOST_LAYERS = 9
 _HALF, _QUARTER = TILE // 2, TILE // 4
+
+# Takes a tile's row and column, and puts each layer's pixels in a stack of MOST_LAYERS tiles.
+Paint = Callable[[int, int, NDArray[np.int16]], None]
 
 
 class Workspace(threading.local):
@@ -26,10 +28,10 @@ class Workspace(threading.local):
 
     def __init__(self, compress_harder: bool) -> None:
         self.compressor = cog.Compressor(compress_harder)
-        self.values, self.halved = np.empty((2, len(INDICES), TILE, TILE), np.int16)
+        self.values, self.halved = np.empty((2, MOST_LAYERS, TILE, TILE), np.int16)
 
 
-class Encoder:
+class Pyramids:
     """Works in blocks of 2 x 2 tiles, each of which yields one tile of an overview at 1/2.
 
     Only compressed tiles and the overview at 1/4, a sixteenth of the pixels, are ever held whole.
@@ -37,25 +39,26 @@ class Encoder:
 
     def __init__(
         self,
-        bands: Sequence[Raster],
-        fmask: Raster,
+        layers: Sequence[cog.Samples],
+        shape: tuple[int, int],
+        paint: Paint,
         first_overview: int | None,
         space: Workspace,
         arena: Arena,
         watch: Stopwatch,
     ) -> None:
-        self._bands, self._fmask, self._stage = bands, fmask, watch.stage
+        self._layers, self._paint, self._stage = layers, paint, watch.stage
         self._space, self._arena = space, arena
-        self.levels = [cog.empty_levels(fmask.height, fmask.width, first_overview) for _ in INDICES]
+        self.levels = [cog.empty_levels(*shape, first_overview) for _ in layers]
         self._steps = [level.step for level in self.levels[0]]
-        self._rows, self._columns = -(-fmask.height // TILE), -(-fmask.width // TILE)
+        self._rows, self._columns = (-(-side // TILE) for side in shape)
         self._blocks = -(-self._rows // 2), -(-self._columns // 2)
-        shape = (
-            len(INDICES) * (self._steps[-1] >= 4),
+        quarters = (
+            len(layers) * (self._steps[-1] >= 4),
             self._rows * _QUARTER,
             self._columns * _QUARTER,
         )
-        self._quarters = np.ndarray(shape, np.int16, arena.claim(2 * math.prod(shape)))
+        self._quarters = np.ndarray(quarters, np.int16, arena.claim(2 * math.prod(quarters)))
 
     def run(self, pool: Executor, stopping: Callable[[], bool]) -> None:
         """Fill `levels`, whose tiles are good until the arena is reset."""
@@ -75,20 +78,18 @@ class Encoder:
             # The caller closes the bands next, so no thread may still be reading them.
             for task in [task for task in tasks if not task.cancel()]:
                 task.exception()
-        list(pool.map(self._small_overviews, self._quarters, self.levels))
+        list(pool.map(self._small_overviews, self._quarters, self.levels, self._layers))
 
     def _block(self, block_row: int, block_column: int) -> None:
-        values, halved = self._space.values, self._space.halved
+        count = len(self._layers)
+        values, halved = self._space.values[:count], self._space.halved[:count]
         for down, across in itertools.product((0, 1), (0, 1)):
             row, column = 2 * block_row + down, 2 * block_column + across
             corner = halved[:, down * _HALF :, across * _HALF :][:, :_HALF, :_HALF]
             if row >= self._rows or column >= self._columns:
                 corner[:] = FILL
                 continue
-            with self._stage("read"):
-                bands, fmask = self._read(row, column)
-            with self._stage("indices"):
-                kernel.compute(bands, fmask, values)
+            self._paint(row, column, self._space.values)
             with self._stage("encode"):
                 self._keep(values, 0, row, column)
                 if 2 in self._steps:
@@ -100,18 +101,14 @@ class Encoder:
             with self._stage("encode"):
                 self._keep(halved, 1, block_row, block_column)
 
-    def _read(self, row: int, column: int) -> tuple[list[NDArray[np.int16]], NDArray[np.uint8]]:
-        # Bands are read even under full cloud: a damaged one must fail, wherever the damage is.
-        fmask = self._fmask.tile(row, column)
-        fmask[self._fmask.height - row * TILE :] = 0xFF
-        fmask[:, self._fmask.width - column * TILE :] = 0xFF
-        return [band.tile(row, column) for band in self._bands], fmask
-
     def _keep(self, stack: NDArray[np.int16], level: int, row: int, column: int) -> None:
-        for levels, tile in zip(self.levels, stack, strict=True):
-            levels[level].set(row, column, self._space.compressor.compress(tile, self._arena))
+        for levels, samples, tile in zip(self.levels, self._layers, stack, strict=True):
+            kept = self._space.compressor.compress(tile, samples, self._arena)
+            levels[level].set(row, column, kept)
 
-    def _small_overviews(self, pixels: NDArray[np.int16], levels: list[cog.Level]) -> None:
+    def _small_overviews(
+        self, pixels: NDArray[np.int16], levels: list[cog.Level], samples: cog.Samples
+    ) -> None:
         tile = self._space.values[0]
         with self._stage("encode"):
             for level in (level for level in levels if level.step >= 4):
@@ -121,7 +118,7 @@ class Encoder:
                     part = pixels[top : top + TILE, left : left + TILE]
                     tile[:] = FILL
                     tile[: part.shape[0], : part.shape[1]] = part
-                    kept = self._space.compressor.compress(tile, self._arena)
+                    kept = self._space.compressor.compress(tile, samples, self._arena)
                     level.set(top // TILE, left // TILE, kept)
                 pixels = pixels[::2, ::2]
 

@@ -1,31 +1,30 @@
 """The outline of a granule's data, in longitude and latitude."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
-
-from hlsvi.compute.raster.reader import Raster
 
 Point = tuple[float, float]
 
 _SLIVER = 2e-4  # a corner that cuts off less than this share of the area is a pixel's step
 
 
-def outline(has_data: NDArray[np.bool_], raster: Raster, epsg: int) -> list[Point]:
+def outline(has_data: NDArray[np.bool_], placing: Sequence[float], epsg: int) -> list[Point]:
     """Clockwise, as ECHO10 wants. Across the antimeridian, longitudes go on past 180."""
     from rasterio.warp import transform
 
     rows = np.flatnonzero(has_data.any(axis=1))
     lefts = has_data.argmax(axis=1)[rows]
-    rights = raster.width - has_data[:, ::-1].argmax(axis=1)[rows]
+    rights = has_data.shape[1] - has_data[:, ::-1].argmax(axis=1)[rows]
     corners = {
         (float(column), float(row + down))
         for columns, down in itertools.product((lefts, rights), (0, 1))
         for column, row in zip(columns, rows, strict=True)
     }
     columns, lines = np.array(_simplified(_hull(sorted(corners)))).T
-    a, b, c, d, e, f = raster.transform[:6]
+    a, b, c, d, e, f = placing[:6]
     east, north = a * columns + b * lines + c, d * columns + e * lines + f
     longitudes, latitudes = transform(f"EPSG:{epsg}", "EPSG:4326", east, north)
     if max(longitudes) - min(longitudes) > 180:

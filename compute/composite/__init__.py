@@ -1,0 +1,1 @@
+"""The monthly composite's own science: its pixels and its picture."""

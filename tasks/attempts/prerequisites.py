@@ -1,0 +1,138 @@
+"""Stands before every job: a unit gets one only when it has granules, and its inputs are there."""
+
+import functools
+from collections.abc import Sequence
+from datetime import timedelta
+
+from hlsvi.compute.frame import chain
+from hlsvi.compute.frame.chain import AWAITING, THERE, Standing
+from hlsvi.compute.frame.plan import Item
+from hlsvi.compute.products import ProductClass
+from hlsvi.tasks.attempts.classify import cause_of
+from hlsvi.tasks.attempts.redrive import UPSTREAM
+from hlsvi.tasks.granules import inventory
+from hlsvi.tasks.state import journal, members
+from hlsvi.tasks.state.backfill import Backfill, step
+from hlsvi.tasks.state.journal import Change
+from hlsvi.tasks.state.ledger import Ledger, with_ledger
+from hlsvi.tasks.state.order import REQUESTED, Order
+from hlsvi.tasks.state.rows import Row
+from hlsvi.tasks.state.tracker import Tracker, change_tracker, read_tracker
+from hlsvi.tasks.state.walk import Tracked, isolated, tracked_orders
+
+_LOOK_ANYWAY = timedelta(minutes=10)  # a product may also come from outside this state
+
+
+def sort_out(
+    backfill: Backfill, order: Order, items: Sequence[Item]
+) -> tuple[list[Item], dict[str, Standing]]:
+    """The items that are ready for a job, and how the others stand."""
+    product, items = order.product, members.with_granules(backfill, order, items)
+    needed = [each.granule_id for item in items for each in chain.inputs_of(product, item)]
+    inputs = _standings(backfill, order, product.inputs, needed) if product.inputs else {}
+    judged = {item.granule_id: chain.judge(product, item, inputs) for item in items}
+    held = {unit_id: each for unit_id, each in judged.items() if isinstance(each, Standing)}
+    return [each for each in judged.values() if isinstance(each, Item)], held
+
+
+def held_back(row: Row, standing: Standing) -> Row:
+    """The row of a unit that gets no job."""
+    if standing == AWAITING:
+        return row.but(state="awaiting")
+    said = {"message": standing.reason[:1000], "cause": cause_of(standing.reason)}
+    return row.but(state=standing.state, failure_class=UPSTREAM, **said)
+
+
+def _makers(backfill: Backfill, order: Order, needed: ProductClass) -> list[Tracked]:
+    return [each for each in tracked_orders(backfill) if each[0].makes(needed, order.output)]
+
+
+def _standings(
+    backfill: Backfill, order: Order, needed: ProductClass, unit_ids: list[str]
+) -> dict[str, Standing]:
+    """Its own supplier has the first word, since that may be making a product again."""
+    found: dict[str, Standing] = {}
+    others: dict[str, Standing] = {}
+    for maker, tracker in sorted(
+        _makers(backfill, order, needed), key=lambda m: m[0].serves != order.name
+    ):
+        with isolated(backfill, maker.name):
+            store, is_supplier = backfill.store_of(maker.name), maker.serves == order.name
+            if is_supplier and len(inventory.read_added(store, REQUESTED, tracker.added_seen)):
+                return dict.fromkeys(unit_ids, AWAITING)  # it has yet to act on what it was given
+            theirs = _in_order(backfill, maker, [each for each in unit_ids if each not in found])
+            if is_supplier:
+                found |= theirs
+            else:
+                others = theirs | others | {k: v for k, v in theirs.items() if v == AWAITING}
+    if order.supplier in backfill.troubles:
+        return dict.fromkeys(unit_ids, AWAITING)
+
+    # The output is asked last, so that a product which is finished meanwhile is not missed.
+    output, rest = backfill.open(order.output), [each for each in unit_ids if each not in found]
+    exist = output.map(lambda each: output.stat(needed.address(each).manifest_key), rest)
+    absent = Standing("failed", "is not in the output, and no order is to make it")
+    for unit_id, exists in zip(rest, exist, strict=True):
+        elsewhere = others.get(unit_id, THERE)
+        unknown = AWAITING if backfill.troubles else absent
+        found[unit_id] = THERE if exists else unknown if elsewhere == THERE else elsewhere
+    return found
+
+
+def _in_order(backfill: Backfill, maker: Order, unit_ids: list[str]) -> dict[str, Standing]:
+    """One that the order does not have is left out, and so is one that it has cancelled."""
+
+    def look(ledger: Ledger) -> dict[str, Standing]:
+        tracker, columns = ledger.tracker, ["granule_id", "state", "delivery", "message"]
+        rows = ledger.of_granules(unit_ids, columns).filter("latest").select(columns)
+        found = {}
+        for unit_id, state, delivery, message in rows.iter_rows():
+            if unit_id in tracker.outdated or state in ("active", "retrying", "awaiting"):
+                found[unit_id] = AWAITING
+            elif state == "succeeded" or delivery:  # whatever the archive says of it
+                found[unit_id] = THERE
+            elif state == "skipped":
+                found[unit_id] = Standing("skipped", message)
+            elif state == "failed":
+                found[unit_id] = Standing("failed", f"has failed: {message}")
+        rowless = set(unit_ids).difference(rows["granule_id"])
+        if rowless and not tracker.rest_cancelled:
+            found |= dict.fromkeys(inventory.rows_of(ledger.store, rowless), AWAITING)
+        return found
+
+    return with_ledger(backfill.store_of(maker.name), look) if unit_ids else {}
+
+
+@step("look for the inputs' products")
+def look_for_products(backfill: Backfill, order: Order, needed: ProductClass) -> int:
+    """Release the units whose inputs have come. Returns how many are told that they never will."""
+    store, now = backfill.store_of(order.name), backfill.clock()
+    tracker = read_tracker(store)
+    makers = [(maker.name, maker.state, own.seq) for maker, own in _makers(backfill, order, needed)]
+    seen = str([tracker.seq, *makers])
+    if seen == tracker.inputs_seen and now - (tracker.inputs_looked_at or now) < _LOOK_ANYWAY:
+        return 0
+    waiting = with_ledger(store, lambda ledger: ledger.in_state("awaiting", columns=["granule_id"]))
+    given_up = 0
+    for batch in journal.batches(waiting["granule_id"]):
+        given_up += journal.transact(store, functools.partial(_release, backfill, order, batch))
+
+    def note(current: Tracker) -> None:
+        current.inputs_seen, current.inputs_looked_at = seen, now
+
+    change_tracker(store, note)
+    return given_up
+
+
+def _release(backfill: Backfill, order: Order, unit_ids: list[str], ledger: Ledger) -> int:
+    latest = ledger.latest(unit_ids, states=["awaiting"]).values()
+    rows = [row for row in latest if row.state == "awaiting"]
+    held = sort_out(backfill, order, [row.next_item for row in rows])[1]
+    changes = [
+        Change(row=held_back(row, standing) if standing else row.but(state="retrying"), was=row)
+        for row in rows
+        if (standing := held.get(row.granule_id)) != AWAITING
+    ]
+    if changes:
+        journal.commit(backfill, order, ledger.tracker, changes)
+    return sum(change.row.state == "failed" for change in changes)

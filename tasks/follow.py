@@ -1,0 +1,71 @@
+"""Standing orders: adds to each order that follows what newly matches its terms.
+
+1. Look in the catalogue, the source, or among the input class's products.
+2. Act on the granules that the order has, and that have been revised.
+3. Add the others, and the months that have settled.
+4. Note how far it has looked.
+
+The catalogue can show a granule late, so each look overlaps the last. To see one twice is harmless.
+"""
+
+import logging
+from collections import Counter
+from datetime import datetime, timedelta
+
+from hlsvi.compute.errors import FormatError, NewerFormat, UsageError
+from hlsvi.tasks.granules import keys
+from hlsvi.tasks.granules.sightings import Sightings
+from hlsvi.tasks.orders import growth, lifecycle, planning, revisions, watching
+from hlsvi.tasks.state.backfill import Backfill, step
+from hlsvi.tasks.state.order import FOLLOWING, WORKING, Order
+from hlsvi.tasks.state.stored import Stored
+from hlsvi.tasks.state.walk import isolated, tracked_orders
+
+
+class _Looked(Stored):
+    at: datetime
+    seen: Sightings = {}  # what had changed within the overlap
+
+
+def follow(backfill: Backfill, only: str | None = None) -> Counter[str]:
+    done: Counter[str] = Counter()
+    for order, _ in tracked_orders(backfill, only):
+        if only and not order.terms.follow:
+            raise UsageError(f"order {only} follows nothing; `hlsvi order edit {only} --follow`")
+        if order.terms.follow and order.state in WORKING:
+            with isolated(backfill, order.name):
+                done += _follow(backfill, order)
+    lifecycle.advance_all(backfill)
+    return done
+
+
+def _last_look(backfill: Backfill, order: Order) -> _Looked:
+    first = _Looked(at=order.history[0].at)
+    try:
+        return _Looked.find(backfill.store_of(order.name), FOLLOWING) or first
+    except NewerFormat:
+        raise
+    except FormatError as error:
+        logging.getLogger("hlsvi").warning("%s; looking again from the order's start", error)
+        return first
+
+
+@step("look for new granules")
+def _follow(backfill: Backfill, order: Order) -> Counter[str]:
+    now, last = backfill.clock(), _last_look(backfill, order)
+    overlap = timedelta(hours=backfill.settings.follow_overlap_hours)
+    seen = watching.look(backfill, order.terms, order.product, order.search, last.at - overlap)
+    matching = planning.selection_of(order).of(keys.distinct(keys.encode(seen)))
+    known = growth.listed_among(backfill, order, matching)
+
+    changed = {
+        each: seen[each]
+        for each in keys.decode(known)
+        if seen[each] >= last.at - overlap and seen[each] != last.seen.get(each)
+    }
+    revised = revisions.act_on(backfill, order, changed) if changed else 0
+    added = growth.add(backfill, order, keys.without(matching, known))
+
+    recent = {each: at for each, at in seen.items() if at >= now - overlap}
+    backfill.store_of(order.name).put(FOLLOWING, _Looked(at=now, seen=recent).encode())
+    return Counter({"added": added.added, "to make": added.to_make, "revised": revised})

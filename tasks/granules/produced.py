@@ -1,0 +1,58 @@
+"""Finds which units have a product in an output, by one listing for each day and platform."""
+
+import contextlib
+import os
+
+import numpy as np
+
+from hlsvi.compute.errors import UsageError
+from hlsvi.compute.frame.manifest import FILE_TYPES
+from hlsvi.compute.granule import MANIFEST_SUFFIX
+from hlsvi.compute.products import MANIFEST_ENDING, ProductClass
+from hlsvi.compute.storage import Store
+from hlsvi.compute.units import typed_unit
+from hlsvi.tasks.granules import keys
+from hlsvi.tasks.granules.keys import Keys
+
+
+def produced_among(
+    output: Store, product: ProductClass, wanted: Keys, *, whole: bool = False
+) -> Keys:
+    """Which of these ascending keys have a manifest.
+
+    With `whole`, the twelve files of the archive's product must be there too.
+    """
+    is_vi = product.is_for_the_archive
+    ending, files = (MANIFEST_SUFFIX, FILE_TYPES) if is_vi else (".v2.0" + MANIFEST_ENDING, {})
+
+    def found_under(prefix: str) -> Keys:
+        ids, listed = [], {entry.key for entry in output.list(prefix)}
+        for stem in (key.removesuffix(ending) + ".v2.0" for key in listed if key.endswith(ending)):
+            if not whole or all(stem + suffix in listed for suffix in files):
+                with contextlib.suppress(UsageError):
+                    ids.append(typed_unit(stem.rpartition("/")[2]).id)
+        found = keys.encode(ids)
+        return found[keys.among(found, wanted)]
+
+    found = output.map(found_under, _prefixes(output, product, wanted))
+    return keys.distinct(np.concatenate([wanted[:0], *found]))
+
+
+def _prefixes(output: Store, product: ProductClass, wanted: Keys) -> list[str]:
+    ends = []  # for each day and platform, the keys with the first and the last tile
+    for is_sentinel in (False, True):
+        own = wanted[keys.is_sentinel(wanted) == is_sentinel]
+        for day in np.split(own, np.flatnonzero(np.diff(keys.days(own))) + 1) if len(own) else ():
+            ends += [day[keys.tiles(day).argmin()], day[keys.tiles(day).argmax()]]
+    addresses = list(map(product.address, keys.decode(np.array(ends, np.int64))))
+    shelves: dict[str, set[str]] = {}
+    prefixes = set()
+    for first, last in zip(addresses[::2], addresses[1::2], strict=True):
+        above, slash, shelf = first.shelf.rstrip("/").rpartition("/")
+        if above not in shelves:
+            shelves[above] = set(output.folders(above + slash))
+        if shelf in shelves[above]:
+            # As far as the tile is shared, so that a small region does not list the whole globe.
+            shared = os.path.commonprefix([first.id, last.id])  # noqa: RUF071
+            prefixes.add(first.shelf + shared[: first.id.index(".T") + 7])
+    return sorted(prefixes)

@@ -1,0 +1,67 @@
+"""What a source or an output holds, and when each granule or product there was last changed."""
+
+import contextlib
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime
+
+from hlsvi.compute.errors import UsageError
+from hlsvi.compute.granule import BANDS, Granule
+from hlsvi.compute.inputs import downloads
+from hlsvi.compute.products import ProductClass
+from hlsvi.compute.storage import Store, is_directory
+from hlsvi.compute.units import typed_unit
+
+Sightings = dict[str, datetime]  # by a unit's ID
+
+
+def _files(source: Store, prefixes: Sequence[str]) -> Iterator[tuple[str, datetime]]:
+    if not is_directory(source.location):
+        for entries in source.map(lambda prefix: list(source.list(prefix)), prefixes):
+            yield from ((entry.key.rpartition("/")[2], entry.modified) for entry in entries)
+        return
+    unreadable: list[str] = []
+    for folder, name in downloads.walk(source.location, unreadable):
+        with contextlib.suppress(OSError):  # it has just been moved, or is a link to nothing
+            yield name, datetime.fromtimestamp(os.path.getmtime(source.uri(folder + name)), UTC)
+    if unreadable:
+        raise UsageError(f"the folder {unreadable[0]} may not be read, and could hold granules")
+
+
+def granule_files(source: Store, prefixes: Sequence[str] = ("",)) -> dict[str, Sightings]:
+    """By granule, its files' endings in lower case. A directory is searched whole."""
+    found: dict[str, Sightings] = defaultdict(dict)
+    for name, modified in _files(source, prefixes):
+        if named := downloads.named_file(name):
+            with contextlib.suppress(UsageError):
+                found[Granule.typed(named[0]).id][named[1]] = modified
+    return found
+
+
+def whole_granules(source: Store, reader: ProductClass) -> Sightings:
+    """Those that have every raster which the class reads. Others may still be arriving."""
+    found = {}
+    for granule_id, files in granule_files(source).items():
+        read = [each.lower() for each in reader.files_of(Granule.parse(granule_id))]
+        times = [files[each] for each in read if each in files]
+        if times and all(each in files for each in read if each.endswith(".tif")):
+            found[granule_id] = max(times)
+    return found
+
+
+def products(output: Store, product: ProductClass) -> Sightings:
+    """A manifest's own time does not count, since a redelivery writes it again."""
+    roots = [f"{each}_VI/data/" for each in BANDS] if product.is_for_the_archive else [product.root]
+    changed: Sightings = {}
+    whole = set()
+    for entry in (entry for root in roots for entry in output.list(root)):
+        if folder := re.search(r"/(HLS[^/]+\.v2\.0)/", entry.key):
+            with contextlib.suppress(UsageError):
+                unit_id = typed_unit(folder[1]).id
+                if entry.key == product.address(unit_id).manifest_key:
+                    whole.add(unit_id)
+                else:
+                    changed[unit_id] = max(entry.modified, changed.get(unit_id, entry.modified))
+    return {unit_id: moment for unit_id, moment in changed.items() if unit_id in whole}

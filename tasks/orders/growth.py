@@ -1,0 +1,108 @@
+"""Adds granules to an order, at any time in its life.
+
+They go into its requested list first. The tracker counts how much of that has been acted on, so
+whoever comes next finishes what a crash cut short.
+"""
+
+from dataclasses import dataclass
+from datetime import date, timedelta
+
+import numpy as np
+
+from hlsvi.compute.errors import UsageError
+from hlsvi.tasks.attempts import remaking
+from hlsvi.tasks.granules import inventory, keys
+from hlsvi.tasks.granules.inventory import INVENTORY
+from hlsvi.tasks.granules.keys import Keys
+from hlsvi.tasks.orders import drafts, planning
+from hlsvi.tasks.state import members
+from hlsvi.tasks.state.backfill import Backfill, step
+from hlsvi.tasks.state.order import REQUESTED, Order, supplier_of, tracker_of
+from hlsvi.tasks.state.tracker import Tracker, change_tracker
+
+
+@dataclass(frozen=True)
+class Added:
+    added: int  # granules that the order did not have
+    already_in_the_order: int
+    not_selected: int  # by its dates, platforms and tiles
+    to_make: int  # units, new or to be made again. The rest exist, or are another order's
+
+
+def listed_among(backfill: Backfill, order: Order, wanted: Keys, key: str = REQUESTED) -> Keys:
+    """Which of these ascending keys the order's list has."""
+    if not len(wanted):
+        return wanted
+    listed = inventory.read_between(backfill.store_of(order.name), key, wanted[0], wanted[-1])
+    return wanted[keys.among(wanted, listed)]
+
+
+@step("add the granules")
+def add(backfill: Backfill, order: Order, granules: Keys) -> Added:
+    """The keys are distinct and ascending."""
+    drafts.check_fit(order.product, granules)
+    selected = planning.selection_of(order).of(granules)
+    complete = planning.with_whole_months(backfill, order, selected)
+    known = listed_among(backfill, order, complete)
+    if len(known) < len(complete) and not order.takes_work:
+        raise UsageError(f"order {order.name} is {order.state}, so nothing can be added to it")
+    if len(known) < len(complete):
+        inventory.append(backfill.store_of(order.name), REQUESTED, keys.without(complete, known))
+    to_make = catch_up(backfill, order)
+    had = int(keys.among(selected, known).sum())
+    return Added(len(complete) - len(known), had, len(granules) - len(selected), to_make)
+
+
+def catch_up(backfill: Backfill, order: Order) -> int:
+    """Act on what has been added, and on months that have settled. Returns how many units."""
+    store, tracker = backfill.store_of(order.name), tracker_of(backfill, order)
+    if tracker is None or order.estimate is None or order.moving or not order.takes_work:
+        return 0
+    added = inventory.read_added(store, REQUESTED, tracker.added_seen)
+    months_before = planning.settled_before(order, backfill.clock())
+    if not len(added) and months_before == tracker.months_before:
+        return 0
+    touched = planning.chosen_units(order, added, months_before)
+    units = keys.joined(touched, _newly_settled(backfill, order, tracker, months_before))
+    had = listed_among(backfill, order, units, INVENTORY)
+    new = planning.still_wanted(backfill, order, keys.without(units, had))[0]
+    grown = touched[keys.among(touched, had)] if order.product.is_monthly else had[:0]
+
+    # The inputs first, or a unit would be told that they will never come.
+    if supplier := supplier_of(backfill, order):
+        add(backfill, supplier, needed_for(backfill, order, keys.joined(new, grown)))
+    extend_inventory(backfill, order, new)
+    again = remaking.make_again(backfill, order, dict.fromkeys(keys.decode(grown)))
+
+    def note(current: Tracker) -> None:
+        current.added_seen = max(current.added_seen, tracker.added_seen + len(added))
+        current.months_before = months_before
+
+    change_tracker(store, note)
+    return len(new) + again
+
+
+def _newly_settled(backfill: Backfill, order: Order, tracker: Tracker, before: date | None) -> Keys:
+    if before == tracker.months_before:
+        return np.empty(0, np.int64)
+    span = keys.span(tracker.months_before, before and before - timedelta(1))
+    listed = inventory.read_between(backfill.store_of(order.name), REQUESTED, *span)
+    return planning.chosen_units(order, listed, before)
+
+
+def needed_for(backfill: Backfill, order: Order, units: Keys) -> Keys:
+    """What the order's supplier is to be asked for, so that these ascending units can be made."""
+    needed, inputs = members.requested_for(backfill, order, units), order.product.inputs
+    return needed if inputs and inputs.is_monthly else needed[~keys.is_month(needed)]
+
+
+def extend_inventory(backfill: Backfill, order: Order, units: Keys) -> None:
+    """They are fed after what it had. With none, this still counts what a crash left uncounted."""
+    store = backfill.store_of(order.name)
+    total = inventory.append(store, INVENTORY, units if order.terms.oldest_first else units[::-1])
+
+    def count(tracker: Tracker) -> None:
+        if total > tracker.total:
+            tracker.total, tracker.last_progress = total, backfill.clock()  # it has not stalled
+
+    change_tracker(store, count)

@@ -1,0 +1,93 @@
+"""What an order follows, and what is to be seen there."""
+
+import os
+from collections.abc import Sequence
+from datetime import datetime
+
+from hlsvi.compute.errors import UsageError
+from hlsvi.compute.inputs.places import can_be_listed
+from hlsvi.compute.products import ProductClass
+from hlsvi.compute.storage import check_source, is_inside, normalise
+from hlsvi.tasks.granules import cmr, keys, sightings
+from hlsvi.tasks.granules.keys import Keys
+from hlsvi.tasks.granules.search import Search
+from hlsvi.tasks.granules.sightings import Sightings
+from hlsvi.tasks.state.backfill import Backfill
+from hlsvi.tasks.state.order import CATALOGUE, INPUTS, Terms
+
+AS_IT_FITS = "auto"  # what --follow asks for
+
+
+def _folders(lists: Sequence[str]) -> list[str]:
+    """The lists, if they are all directories or prefixes."""
+
+    def is_folder(name: str) -> bool:
+        is_prefix = name.startswith("s3://") and "." not in "".join(name.split("/")[3:][-1:])
+        return is_prefix or os.path.isdir(os.path.expanduser(name))
+
+    return list(map(normalise, lists)) if all(map(is_folder, lists)) else []
+
+
+def settled(
+    terms: Terms, product: ProductClass, search: Search | None, lists: Sequence[str] | None = None
+) -> Terms:
+    """The terms, with `follow` naming one place. `lists` is None for an order that exists."""
+    follow = terms.follow
+    if follow == AS_IT_FITS:
+        follow = _what_fits(terms, product, search, lists)
+    if follow == INPUTS and not product.inputs:
+        raise UsageError(f"{product} is made from HLS granules, and has no input class to follow")
+    if follow not in (None, CATALOGUE, INPUTS):
+        check_source(follow := normalise(str(follow)))
+    return terms.model_copy(update={"follow": follow}) if follow else terms
+
+
+def _what_fits(
+    terms: Terms, product: ProductClass, search: Search | None, lists: Sequence[str] | None
+) -> str:
+    folders = _folders(lists or [])
+    if not lists and search and (search.has_place or search.start or search.end):
+        return CATALOGUE
+    names_the_output = any(is_inside(each, terms.output) for each in folders or [terms.source])
+    if product.inputs and (lists == [] or names_the_output):
+        return INPUTS
+    if len(folders) == 1:
+        return folders[0]
+    if can_be_listed(terms.source):
+        return terms.source
+    if lists == []:
+        return CATALOGUE
+    raise UsageError(
+        f"a list does not grow, and {terms.source} cannot be listed. To follow NASA's catalogue, "
+        "give a search in place of the list, or add --follow-in catalogue"
+    )
+
+
+def look(
+    backfill: Backfill, terms: Terms, product: ProductClass, search: Search | None, since: datetime
+) -> Sightings:
+    """The catalogue gives what has changed `since`; a source or an output gives all that it has."""
+    settings = backfill.settings
+    if terms.follow == CATALOGUE:
+        asked = (search or Search()).model_copy(update=vars(terms.selection))
+        if product.is_monthly:  # a late granule counts, however cloudy
+            whole = vars(terms.selection.in_whole_months())
+            asked = asked.model_copy(update=whole | {"max_cloud": None, "unpublished": False})
+        return cmr.find(asked, settings.cmr_url, since=since).revised
+    if terms.follow == INPUTS and product.inputs:
+        return sightings.products(backfill.open(terms.output), product.inputs)
+    check_source(str(terms.follow))
+    source = backfill.open(str(terms.follow))
+    source = source.as_source(settings.earthdata_secret, settings.reader_role)
+    return sightings.whole_granules(source, product.first_in_chain)
+
+
+def first_list(
+    backfill: Backfill, terms: Terms, product: ProductClass, lists: Sequence[str]
+) -> Keys | None:
+    """What a new order starts with, if that is what its followed place holds: maybe nothing."""
+    if terms.follow in (None, CATALOGUE):
+        return None
+    if lists and _folders(lists) != [terms.output if terms.follow == INPUTS else terms.follow]:
+        return None
+    return keys.distinct(keys.encode(look(backfill, terms, product, None, backfill.clock())))
