@@ -11,6 +11,7 @@ Parameters:
   SourceBucket: {Type: String, Default: lp-prod-protected}
   ThumbnailBucket: {Type: String, Default: lp-prod-public}
   MaxVcpus: {Type: Number, Default: 0, MinValue: 0, Description: "The ceiling. 0 is the stage's: 16 for dev, 256 for prod."}
+  DiskGiB: {Type: Number, Default: 50, MinValue: 30, Description: "An instance's disk. A job that makes a month keeps its granules there."}
   WebhookUrl: {Type: String, Default: "", Description: "A Prefect Cloud webhook, or https://SERVER/api/events. Without one, only the schedule starts the monitor."}
   WebhookKind: {Type: String, Default: server, AllowedValues: [server, cloud]}
   WebhookSecret: {Type: String, Default: "", Description: The secret whose value is the webhook's whole Authorization header.}
@@ -156,7 +157,7 @@ Resources:
         MetadataOptions: {HttpTokens: required, HttpPutResponseHopLimit: 1}
         # A job keeps under 1 GB of scratch, and the largest instance below runs 16 jobs.
         BlockDeviceMappings:
-          - {DeviceName: /dev/xvda, Ebs: {VolumeSize: 50, VolumeType: gp3, Throughput: 500, Encrypted: true}}
+          - {DeviceName: /dev/xvda, Ebs: {VolumeSize: !Ref DiskGiB, VolumeType: gp3, Throughput: 500, Encrypted: true}}
         UserData: !Base64 |
           MIME-Version: 1.0
           Content-Type: multipart/mixed; boundary="part"

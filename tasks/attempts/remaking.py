@@ -32,6 +32,11 @@ def _decide(backfill: Backfill, order: Order, outdated: Outdated, ledger: Ledger
     changes, running = [], {}
     for unit_id, place in inventory.rows_of(ledger.store, outdated).items():
         row, moment = latest.get(unit_id), _later(outdated[unit_id], tracker.outdated.get(unit_id))
+        is_queued_for_it = (
+            row and moment and _later(moment, row.replace_before) == row.replace_before
+        )
+        if is_queued_for_it and unit_id not in tracker.outdated:
+            continue
         if row.state == "active" if row else place < tracker.row_start:
             running[unit_id] = moment
         elif new := _queued(row, unit_id, moment):

@@ -24,6 +24,7 @@ from hlsvi.tasks.state import counters, journal, ledger, rows
 from hlsvi.tasks.state.backfill import Backfill, step
 from hlsvi.tasks.state.ledger import Ledger
 from hlsvi.tasks.state.order import (
+    FOLLOWING,
     ORDER,
     ORDER_COPY,
     REQUESTED,
@@ -245,11 +246,15 @@ def _restore_requested(
         _if_readable(lambda: inventory.read_first(store, REQUESTED)),
         _if_readable(lambda: inventory.read_added(store, REQUESTED)),
     ]
-    known = keys.distinct(np.concatenate([part for part in parts if part is not None]))
+    if order.supplier:  # which was given the granules of its months
+        theirs = backfill.store_of(order.supplier)
+        parts.append(_if_readable(lambda: inventory.read_keys(theirs, REQUESTED)))
+    known = keys.joined(*(part for part in parts if part is not None))
     # Its months' granules are found again in the source, even for a supplier.
     known = planning.with_whole_months(backfill, order.model_copy(update={"serves": None}), known)
     inventory.write(store, REQUESTED, known)
     inventory.delete_pages(store, REQUESTED)
+    store.delete([FOLLOWING])  # so that it looks again from its start
     tracker.added_seen = 0
 
 

@@ -1,5 +1,8 @@
 """What follows when a granule that an order has is revised under the same ID."""
 
+from datetime import datetime
+from typing import NamedTuple
+
 from hlsvi.compute.documents import timestamp
 from hlsvi.tasks.attempts import redrive, remaking
 from hlsvi.tasks.attempts.submission import active_items
@@ -9,28 +12,44 @@ from hlsvi.tasks.orders import growth
 from hlsvi.tasks.state.backfill import Backfill
 from hlsvi.tasks.state.ledger import Ledger, with_ledger
 from hlsvi.tasks.state.order import INPUTS, REQUESTED, Order, chain_of
+from hlsvi.tasks.state.rows import Row
 from hlsvi.tasks.state.tracker import read_tracker
 
 REVISED = "revised.txt"  # granules whose product is older than they are; it can be a new list
+
+
+class _Reading(NamedTuple):
+    """Of a unit's inputs, by the order that reads the source."""
+
+    at: datetime  # the earliest that they may have been read
+    has_product: bool = True  # or may be about to
+    replace_before: str | None = None
+
+    def precedes(self, change: datetime) -> bool:
+        # The second: a look that crashed has queued this unit again, and not those made from it.
+        return self.at < change or self.replace_before == timestamp(change)
 
 
 def act_on(backfill: Backfill, order: Order, changed: Sightings) -> int:
     """Returns how many of these granules changed after they were read."""
     chain = [order] if order.terms.follow == INPUTS else chain_of(backfill, order)
     reader = chain[-1]
-    read_at, unmade = _when_read(backfill, order, reader, list(_by_unit(reader, changed)))
-    units = dict(zip(changed, _units(reader, changed), strict=True))
-    stale = {each: at for each, at in changed.items() if at > read_at.get(units[each], at)}
-
+    unit_of = dict(zip(changed, _units(reader, changed), strict=True))
+    read = _readings(backfill, reader, set(unit_of.values()), order.history[0].at)
+    stale = {
+        each: at
+        for each, at in changed.items()
+        if unit_of[each] in read and read[unit_of[each]].precedes(at)
+    }
     # A month that has been made again for a late granule is no revision to decide about.
     if order.terms.remake_revised or keys.is_month(keys.encode(stale)).any():
         for each in reversed(chain):
             _make_again(backfill, each, stale)
         return len(stale)
-    mended = {units[each] for each in stale} & unmade  # whatever the order says
-    if mended:
-        redrive.redrive(backfill, reader, redrive.Redrive(sorted(mended)))
-    _note(backfill, order, {each for each in stale if units[each] not in unmade})
+    unmade = {unit_of[each] for each in stale if not read[unit_of[each]].has_product}
+    if unmade:  # whatever the order says: the revision may be what mends them
+        redrive.redrive(backfill, reader, redrive.Redrive(sorted(unmade)))
+    _note(backfill, order, {each for each in stale if unit_of[each] not in unmade})
     return len(stale)
 
 
@@ -44,31 +63,27 @@ def _by_unit(order: Order, changed: Sightings) -> Sightings:
     return dict(sorted(zip(_units(order, changed), changed.values(), strict=True)))
 
 
-def _when_read(
-    backfill: Backfill, order: Order, reader: Order, unit_ids: list[str]
-) -> tuple[Sightings, set[str]]:
-    """The earliest that each unit's inputs may have been read; and the units with no product.
+def _readings(
+    backfill: Backfill, reader: Order, unit_ids: set[str], created: datetime
+) -> dict[str, _Reading]:
+    """A unit that is still to be submitted is left out: it will read what is there now."""
+    output = backfill.open(reader.output)
 
-    One that is still to be submitted is left out: it will read what is there now.
-    """
-    output, created = backfill.open(reader.output), order.history[0].at
+    def of_row(row: Row) -> _Reading:
+        at = min(filter(None, [row.submitted_at, row.delivered_at]), default=created)
+        return _Reading(at, bool(row.identifier), row.replace_before)
 
-    def look(ledger: Ledger) -> tuple[Sightings, set[str]]:
-        tracker, latest = ledger.tracker, ledger.latest(unit_ids)
-        read_at = {
-            each: min(filter(None, [row.submitted_at, row.delivered_at]), default=created)
-            for each, row in latest.items()
-            if row.outcome or row.state in ("skipped", "failed")
-        }
-        for plan_id, _, item in active_items(ledger.store, tracker):
-            read_at[item.granule_id] = tracker.open[plan_id].claimed_at
-        for each in set(unit_ids) - inventory.rows_of(ledger.store, unit_ids).keys():
+    def look(ledger: Ledger) -> dict[str, _Reading]:
+        latest = ledger.latest(unit_ids).values()
+        tried = [row for row in latest if row.outcome or row.replace_before]
+        found = {row.granule_id: of_row(row) for row in tried if row.state != "cancelled"}
+        for plan_id, _, item in active_items(ledger.store, ledger.tracker):
+            claimed = ledger.tracker.open[plan_id].claimed_at
+            found[item.granule_id] = _Reading(claimed, True, item.replace_before)
+        for each in unit_ids - inventory.rows_of(ledger.store, unit_ids).keys():
             if made := output.stat(reader.address(each).manifest_key):  # planning left it out
-                read_at[each] = max(made.modified, created)
-        unmade = {
-            each for each, row in latest.items() if row.state == "failed" and not row.delivery
-        }
-        return read_at, unmade
+                found[each] = _Reading(max(made.modified, created))
+        return found
 
     return with_ledger(backfill.store_of(reader.name), look)
 
