@@ -228,7 +228,7 @@ def start(
 def _take_to(backfill: Backfill, name: str, state: str) -> None:
     order = starting.take_to(backfill, name, state, requester())
     if order.state == "suspended" and order.history[-1].by == CANCELLATION:  # and now retried
-        lifecycle.move(dataclasses.replace(backfill, run_id=None), name, "resume", requester())
+        lifecycle.move(backfill.but(run_id=None), name, "resume", requester())
 
 
 @hlsvi_flow("create-order", "Create order {name}", on_cancellation=[on_cancellation])

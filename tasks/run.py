@@ -1,7 +1,6 @@
 """`hlsvi run`: feeds, monitors and requeues one order to its end."""
 
 import contextlib
-import dataclasses
 import time
 from collections.abc import Callable
 
@@ -46,7 +45,7 @@ def run_to_end(backfill: Backfill, name: str, show: Show, *, stay: bool = False)
             if followed and time.monotonic() >= next_look:
                 # With troubles of its own: a catalogue that is down ends no run.
                 with contextlib.suppress(UsageError):  # it has been told to follow no more
-                    follow(dataclasses.replace(backfill, troubles={}), name)
+                    follow(backfill.but(troubles={}), name)
                 next_look = time.monotonic() + _SECONDS_A_LOOK[is_directory(followed)]
             monitor(backfill)
             requeue(backfill, only=name)

@@ -1,6 +1,5 @@
 """Moves granules from the failure queue back to the retry queue."""
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -75,7 +74,7 @@ def redrive(backfill: Backfill, order: Order, request: Redrive, limit: int | Non
 
 def _redrive_dependents(backfill: Backfill, order: Order, unit_ids: list[str]) -> None:
     """What was given up for want of these inputs waits for them again."""
-    units, uncredited = np.sort(keys.encode(unit_ids)), dataclasses.replace(backfill, run_id=None)
+    units, uncredited = np.sort(keys.encode(unit_ids)), backfill.but(run_id=None)
     for other, _ in tracked_orders(backfill) if unit_ids else ():
         needed = other.product.inputs
         if needed and other.takes_work and order.makes(needed, other.output):

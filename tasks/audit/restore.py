@@ -71,7 +71,7 @@ def restore(backfill: Backfill, name: str) -> list[str]:
     fresh = tracker.model_copy(deep=True) if tracker else Tracker(total=0, jobs_mark_start=True)
     rebuilding.run().install(fresh)
     fresh.seq, fresh.turn = max(fresh.seq, rebuilding.highest_seq) + 1, token()
-    fresh.unapplied, fresh.queue_mended_at = [], None
+    fresh.unapplied, fresh.queue_mended_at, fresh.added_seen = [], None, 0
     lost_plans = [] if tracker else _stop_lost_plans(backfill, order)
     if tracker is None:
         _reopen_plans(backfill, order, fresh)
@@ -240,22 +240,20 @@ def _restore_requested(
     store = backfill.store_of(order.name)
     if listed is None:
         lacking.append("the granules that were not yet fed: order them again from their list")
-    parts = [
-        *_begun(store, tracker),
-        listed,
-        _if_readable(lambda: inventory.read_first(store, REQUESTED)),
-        _if_readable(lambda: inventory.read_added(store, REQUESTED)),
-    ]
+    first = _if_readable(lambda: inventory.read_first(store, REQUESTED))
+    parts = [*_begun(store, tracker), listed]
+    if first is None:
+        first = keys.joined(*(part for part in parts if part is not None))
+    parts += [first, _if_readable(lambda: inventory.read_added(store, REQUESTED))]
     if order.supplier:  # which was given the granules of its months
         theirs = backfill.store_of(order.supplier)
         parts.append(_if_readable(lambda: inventory.read_keys(theirs, REQUESTED)))
     known = keys.joined(*(part for part in parts if part is not None))
     # Its months' granules are found again in the source, even for a supplier.
     known = planning.with_whole_months(backfill, order.model_copy(update={"serves": None}), known)
-    inventory.write(store, REQUESTED, known)
-    inventory.delete_pages(store, REQUESTED)
     store.delete([FOLLOWING])  # so that it looks again from its start
-    tracker.added_seen = 0
+    inventory.write_added(store, REQUESTED, keys.without(known, first))
+    inventory.write(store, REQUESTED, first)
 
 
 def _restore_inventory(backfill: Backfill, order: Order, tracker: Tracker) -> Keys:
@@ -266,7 +264,9 @@ def _restore_inventory(backfill: Backfill, order: Order, tracker: Tracker) -> Ke
     rest = planning.chosen_units(
         order, inventory.read_keys(store, REQUESTED), tracker.months_before
     )
-    rest = planning.still_wanted(backfill, order, keys.without(rest, begun))[0]
+    rest = keys.without(rest, begun)
+    if len(begun) + len(rest) != tracker.total:  # or planning left none out, and they are all ours
+        rest = planning.still_wanted(backfill, order, rest)[0]
     listed = np.concatenate([begun[::-1], rest if order.terms.oldest_first else rest[::-1]])
     inventory.delete_pages(store, inventory.INVENTORY)
     inventory.write(store, inventory.INVENTORY, listed)

@@ -45,9 +45,28 @@ def delete_pages(store: Store, key: str) -> None:
     store.delete([entry.key for entry in store.list(_pages_folder(key))])
 
 
+def _page_key(key: str, number: int) -> str:
+    return f"{_pages_folder(key)}{number:06}.parquet"
+
+
+def _encode_page(rows: Keys) -> bytes:
+    frame, sink = _frame(rows), io.BytesIO()
+    parquet.write(sink, frame.clear(), [frame], PAGE_ROWS)
+    return sink.getvalue()
+
+
+def write_added(store: Store, key: str, added: Keys) -> None:
+    """In place of all that was added."""
+    parts = np.split(added, range(PAGE_ROWS, len(added) + 1, PAGE_ROWS))
+    pages = {_page_key(key, number): part for number, part in enumerate(parts)}
+    store.delete([each.key for each in store.list(_pages_folder(key)) if each.key not in pages])
+    for page, rows in reversed(pages.items()):
+        store.put(page, _encode_page(rows))
+
+
 def _read_page(store: Store, key: str, number: int) -> tuple[str, Keys, str | None]:
     """Its key, rows and tag. One that is not there has no rows."""
-    page = f"{_pages_folder(key)}{number:06}.parquet"
+    page = _page_key(key, number)
     if not (found := store.find(page)):
         return page, np.empty(0, np.int64), None
     return page, _keys_in(parquet.Reader(store, page, content=found[0])), found[1]
@@ -78,9 +97,7 @@ def append(store: Store, key: str, new: Keys) -> int:
         if len(held) == PAGE_ROWS:
             number += 1
         elif len(new):
-            rows, sink = _frame(np.concatenate([held, new])[:PAGE_ROWS]), io.BytesIO()
-            parquet.write(sink, rows.clear(), [rows], PAGE_ROWS)
-            if store.swap(page, sink.getvalue(), tag):
+            if store.swap(page, _encode_page(np.concatenate([held, new])[:PAGE_ROWS]), tag):
                 store.sync([page])
         else:
             return reader.rows + number * PAGE_ROWS + len(held)

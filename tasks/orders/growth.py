@@ -72,6 +72,7 @@ def catch_up(backfill: Backfill, order: Order) -> int:
     if supplier := supplier_of(backfill, order):
         add(backfill, supplier, needed_for(backfill, order, keys.joined(new, grown)))
     extend_inventory(backfill, order, new)
+    grown = keys.without(grown, planning.produced(backfill, order, grown))
     again = remaking.make_again(backfill, order, dict.fromkeys(keys.decode(grown)))
 
     def note(current: Tracker) -> None:

@@ -5,7 +5,6 @@ effect can be repeated, so whoever finds a move under way can finish it.
 """
 
 import contextlib
-import dataclasses
 import functools
 import getpass
 from typing import Any
@@ -248,7 +247,7 @@ def _plan_inputs(backfill: Backfill, order: Order, by: str) -> list[InputsFound]
     supplier = suppliers.create(backfill, order, by)
     for kind in ("approve", "plan"):
         if supplier and supplier.state in MOVES[kind]:
-            supplier = move(dataclasses.replace(backfill, run_id=None), supplier.name, kind, by)
+            supplier = move(backfill.but(run_id=None), supplier.name, kind, by)
     return suppliers.inputs_found(supplier) if supplier else []
 
 
@@ -282,7 +281,7 @@ def _wipe(backfill: Backfill, order: Order, begun: Move) -> None:
     with isolated(backfill, order.supplier or order.name):
         if supplier := supplier_of(backfill, order):
             for kind in ("cancel", "delete")[supplier.state in MOVES["delete"] :]:
-                move(dataclasses.replace(backfill, run_id=None), supplier.name, kind, begun.by)
+                move(backfill.but(run_id=None), supplier.name, kind, begun.by)
     _delete_files(store)
     if begun.move == "delete":
         inventory.delete_pages(store, REQUESTED)

@@ -1,5 +1,6 @@
 """What every step works with: the settings, the two seams, the clock and a way to announce."""
 
+import copy
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -54,6 +55,12 @@ class Backfill:
     @functools.cached_property
     def engine(self) -> Engine:
         return open_engine(self.settings)
+
+    def but(self, **changes: Any) -> "Backfill":
+        """With the same engine and stores."""
+        other = copy.copy(self)
+        vars(other).update(changes)
+        return other
 
     def store_of(self, order: str) -> Store:
         return self.open(self.state.uri(f"order={order}"))

@@ -5,12 +5,21 @@ An order that is asked for by name is not isolated. Its trouble is the caller's.
 
 import contextlib
 import logging
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 from hlsvi.compute.errors import FormatError, NewerFormat, NotFound, StateMissing, message
 from hlsvi.tasks.state.backfill import Backfill
-from hlsvi.tasks.state.order import Order, chain_of, find_order, order_names, read_order, tracker_of
+from hlsvi.tasks.state.order import (
+    NAME_PATTERN,
+    Order,
+    chain_of,
+    find_order,
+    order_names,
+    read_order,
+    tracker_of,
+)
 from hlsvi.tasks.state.tracker import Tracker
 
 T = TypeVar("T")
@@ -24,6 +33,9 @@ def isolated(backfill: Backfill, name: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
+        # Work on one order of a chain may come upon a damaged file of another.
+        owner = re.search(rf"/order=({NAME_PATTERN})/", str(error)) if is_damage(error) else None
+        name = owner[1] if owner else name
         if name not in backfill.troubles:
             backfill.troubles[name] = error
             logging.getLogger("hlsvi").warning("%s", describe_trouble(name, error))

@@ -55,7 +55,8 @@ def test_the_wheel_runs_the_demo_and_carries_what_deploying_needs(tmp_path):
     status = subprocess.check_output(
         [programs / "hlsvi", "status", "--state", "hlsvi-demo/state", "--json"]
     )
-    assert counts(json.loads(status)) == [36, 0, 0, 35, 1, 0]
+    assert counts(json.loads(status)) == [37, 0, 0, 36, 1, 0]
+    assert "A recent product: composite" in Path("hlsvi-demo/report/report.html").read_text()
     (package,) = tmp_path.glob("env/lib/*/site-packages/hlsvi")
     assert (package / "deployments/prefect.yaml").read_bytes() == (
         ROOT / "prefect.yaml"

@@ -17,11 +17,13 @@ from hlsvi.compute.errors import HlsviError, is_transient
 from hlsvi.compute.inputs.source import Source
 from hlsvi.compute.storage import open_store
 from hlsvi.deployments.stack import TEMPLATE
+from hlsvi.deployments.synthetic import write_granule
 from hlsvi.tasks.engines import Refused, Submission, earthdata, open_engine
 from hlsvi.tasks.settings import Settings, load_settings
 from tests.support import stack
 from tests.support.aws_server import JOB_KEY
 from tests.support.commands import counts, hlsvi, hlsvi_json, wait_for
+from tests.support.example import WET, assert_is_a_water_mask, copy_example
 from tests.support.granules import REAL, SAMPLE, file_of, synthetic
 from tests.support.products import assert_as_expected
 from tests.support.receivers import Quiet, listening
@@ -114,6 +116,39 @@ def test_a_backfill_on_the_stack_gives_the_expected_products_within_its_iam_poli
     assert not stack.allows(
         stack.statements(outputs["job_role"]), "s3:PutObject", f"{state}/tracker.json"
     )
+
+
+def test_the_example_runs_on_batch_in_its_own_job_definition_within_the_policies(
+    outputs, moto, tmp_path, monkeypatch
+):
+    batch = aws.client("batch")
+    usual = batch.describe_job_definitions(jobDefinitionName=outputs["job_definition"])
+    container = usual["jobDefinitions"][0]["containerProperties"] | {"image": "ours:1"}
+    batch.register_job_definition(
+        jobDefinitionName="hlsvi-dev-water", type="container", containerProperties=container
+    )
+    config = copy_example(tmp_path / "example")
+    own = f'{config.read_text()}job_definition = "hlsvi-dev-water"\n'
+    config.write_text(Path(outputs["settings_file"]).read_text() + own)
+    monkeypatch.setenv("HLSVI_CONFIG", str(config))
+    write_granule(tmp_path, WET, 64)
+    stack.upload_granule(file_of(tmp_path, WET, "jpg").parent)
+    start, place = len(moto.calls()), ["--output", "s3://products/example", "--order", "example"]
+    done = hlsvi_json("run", WET, "--product", "water", *place, AWS_ACCESS_KEY_ID="worker")
+    assert [each["succeeded"] for each in done["orders"]] == [1, 1]
+
+    calls = moto.calls()[start:]
+    submitted = [json.loads(call["body"]) for call in calls if call["path"].endswith("submitjob")]
+    assert [job["jobDefinition"].partition(":")[0] for job in submitted] == [
+        "hlsvi-dev",
+        "hlsvi-dev-water",
+    ]
+    for key, role in ((JOB_KEY, "job_role"), ("worker", "worker_role")):
+        policy = stack.statements(outputs[role])
+        needed = {need for call in calls if call["key"] == key for need in stack.needs(call)}
+        assert [need for need in needed if not stack.allows(policy, *need)] == []
+    mask = open_store("s3://products/example").get(f"water/v1/2023200/{WET}/{WET}.water.tif")
+    assert_is_a_water_mask(mask)
 
 
 def test_the_engine_finds_describes_and_terminates_jobs(outputs, moto):

@@ -24,11 +24,12 @@ from hlsvi.compute.documents import timestamp, utc_now
 from hlsvi.compute.errors import HlsviError
 from hlsvi.compute.storage import open_store
 from hlsvi.deployments.prefect_deploy import deployment_names
-from hlsvi.flows import archive, history, operator, orders, reporting
+from hlsvi.flows import archive, backfill, history, operator, orders, reporting
 from hlsvi.tasks.settings import Settings
 from hlsvi.tasks.state.backfill import Backfill
 from tests.support import stack
 from tests.support.commands import HLSVI, hlsvi, hlsvi_json, wait_for
+from tests.support.example import copy_example
 from tests.support.granules import file_of, synthetic
 from tests.support.loopback import free_port
 from tests.support.model_batch import CRASH, SPOT
@@ -174,6 +175,22 @@ def test_each_operators_flow_does_what_its_form_says(served, tmp_path, monkeypat
     assert "flow run" in listed[1]["history"][-1]["by"]
     with pytest.raises(HlsviError, match="tick confirm"):
         orders.move_order("b", "delete")
+
+
+def test_a_form_names_a_class_follows_adds_and_pulls(served, tmp_path, monkeypatch):
+    monkeypatch.setenv("HLSVI_STATE", str(tmp_path / "state"))
+    monkeypatch.setenv("HLSVI_CONFIG", str(copy_example(tmp_path / "example")))
+    places = {"source": str(tmp_path / "in"), "output": str(tmp_path / "out")}
+    synthetic(tmp_path / "in", 0, 16)
+    with pytest.raises(HlsviError, match="no class is named 'rm -rf'"):
+        orders.start(places["source"], product="rm -rf", **places)
+    terms = orders.TermsForm(follow=True)
+    orders.create_order("w", [places["source"]], terms, "released", product="water", **places)
+    synthetic(tmp_path / "in", 1, 16)
+    assert backfill.follow() == {"added": 1, "to make": 1}
+    assert orders.add_granules("w", granule_ids(1)[0]) == 1
+    assert [each["total"] for each in hlsvi_json("status")["orders"]] == [3, 3]
+    assert operator.pull(str(tmp_path / "home")) == 0
 
 
 @pytest.fixture(scope="module")

@@ -1,14 +1,19 @@
 """Source granules for tests, and a short way to make their products."""
 
+import subprocess
+import sys
 import threading
+from pathlib import Path
 
 import rasterio
 
 from hlsvi.compute.frame.pipeline import make_products
 from hlsvi.compute.frame.plan import Item
 from hlsvi.compute.granule import BANDS, Granule
+from hlsvi.compute.products import COMPOSITE
 from hlsvi.compute.recipe import Recipe
 from hlsvi.deployments.synthetic import write_granule
+from tests.support.loopback import SHARED
 
 SAMPLE = "HLS.S30.T15SXR.2021250T163901.v2.0"
 REAL = (SAMPLE, "HLS.S30.T15SXR.2021251T000000.v2.0", "HLS.L30.T13REN.2018013T172747.v2.0")
@@ -51,3 +56,16 @@ def make(source, output, *granule_ids, threads=1, replace_before=None, memory_mb
         memory_mb=memory_mb,
     )
     return receipts
+
+
+def make_month(source, output, month_id, granule_ids):
+    receipts, recipe = [], Recipe(str(source), str(output), product=COMPOSITE)
+    item = Item(month_id, granules=tuple(granule_ids))
+    make_products([item], recipe, threads=1, stop=threading.Event(), report=receipts.append)
+    return receipts[0]
+
+
+def build_month(size, folder):
+    """The shared month's granules, in compositing order."""
+    tool = [sys.executable, SHARED / "tools/month_of_granules.py", size, folder]
+    return list(map(Path, subprocess.check_output(tool, text=True).split()))

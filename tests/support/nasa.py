@@ -11,11 +11,12 @@ import re
 import time
 from base64 import b64encode
 from collections import defaultdict
-from datetime import datetime
+from datetime import UTC, datetime
 from urllib.parse import parse_qs, quote, urlsplit
 
 import shapely
 
+from hlsvi.compute.documents import timestamp
 from hlsvi.compute.granule import Granule
 from hlsvi.tasks.granules.cmr import COLLECTIONS, VI_COLLECTIONS
 from tests.support.receivers import Quiet, listening
@@ -45,12 +46,13 @@ class Nasa:
         self.record = json.loads((data / "cmr/granules.umm_json").read_text())["items"][0]
         self.refusal = json.loads((data / "cmr/login-401.json").read_text())[0]["response"]["body"]
         self.files, self.granules, self.published = {}, {}, set()
+        self.revised = {}
         self.page_size, self.requests = 2, []
         # By a part of the path, what goes wrong with each of the next requests for it.
         self.faults = defaultdict(list)
 
-    def list(self, granule_id, box=(-92, 31.5, -90.8, 32.5), cloud=10, sensed=None):
-        footprint = shapely.box(*box)
+    def list(self, granule_id, box=(-92, 31.5, -90.8, 32.5), cloud=10, sensed=None, revised=None):
+        footprint, self.revised[granule_id] = shapely.box(*box), revised or datetime.now(UTC)
         self.granules[granule_id] = footprint, cloud, sensed or Granule.parse(granule_id).acquired
 
     def add(self, folder, **listing):
@@ -133,6 +135,8 @@ class _Catalogue(_Host):
             items = [copy.deepcopy(self.nasa.record) for _ in page]
             for item, name in zip(items, page, strict=True):
                 item["umm"]["GranuleUR"] = name
+                if revised := self.nasa.revised.get(name):
+                    item["meta"]["revision-date"] = timestamp(revised, "milliseconds")
             body = json.dumps({"hits": len(names), "took": 1, "items": items})
         self.answer(200, body[:-9] if fault == "cut" else body, **headers)
 
@@ -150,6 +154,7 @@ class _Catalogue(_Host):
             float, query.get("bounding_box", ["-180,-90,180,90"])[0].split(",")
         )
         spans = [(west, east)] if west <= east else [(west, 180), (-180, east)]
+        since = query.get("revision_date", [","])[0].partition(",")[0]
         tiles = [
             each == f"string,MGRS_TILE_ID,{granule_id[9:14]}"
             for each in query.get("attribute[]", [])
@@ -158,6 +163,7 @@ class _Catalogue(_Host):
         return (
             (not first or datetime.fromisoformat(first) <= sensed)
             and (not last or sensed <= datetime.fromisoformat(last))
+            and (not since or datetime.fromisoformat(since) <= self.nasa.revised[granule_id])
             and low <= cloud <= high
             and any(footprint.intersects(shapely.box(w, south, e, north)) for w, e in spans)
             and any_or_all("attribute", tiles)

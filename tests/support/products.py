@@ -94,3 +94,16 @@ def assert_as_expected(output, granule_id, data):
     assert re.fullmatch(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ", manifest["submissionTime"])
     kinds = sorted(file["type"] for file in manifest["product"]["files"])
     assert kinds == ["browse"] + ["data"] * 9 + ["metadata"] * 2
+
+
+def assert_composite_as_expected(folder, expected):
+    for layer, wanted in json.loads(expected.read_text()).items():
+        path = folder / f"{folder.name}.{layer}.tif"
+        with rasterio.open(path) as file:
+            assert hashlib.sha256(file.read(1).tobytes()).hexdigest() == wanted["sha256"], layer
+            assert (file.dtypes[0], file.nodata) == (wanted["dtype"], wanted["nodata"])
+            assert file.scales[0] == (0.0001 if wanted["nodata"] == -19999 else 1)
+            assert (file.block_shapes, file.compression.name) == ([(256, 256)], "deflate")
+            step, pixels = file.overviews(1)[0], file.read(1)
+        assert (read_pixels(path, overview_level=0) == pixels[::step, ::step]).all()
+        assert cog_validate(path, strict=True, quiet=True) == (True, [], [])

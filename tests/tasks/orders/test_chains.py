@@ -1,0 +1,125 @@
+"""Orders of a class that takes another's products."""
+
+import pytest
+
+from hlsvi.compute.errors import UsageError
+from hlsvi.tasks.attempts.redrive import Redrive
+from hlsvi.tasks.audit.verify import Checks, verify_orders
+from hlsvi.tasks.delivery.reconcile import read_new_answers
+from hlsvi.tasks.feeder import feed
+from hlsvi.tasks.orders import lifecycle, steering
+from hlsvi.tasks.reporting import catalogue, status
+from hlsvi.tasks.requeue import requeue
+from hlsvi.tasks.state.order import order_names, read_order
+from tests.support.model_archive import Archive
+from tests.support.standing import CLASSES
+from tests.support.world import World, granule_ids
+
+IDS = granule_ids(8)
+
+
+def water(**keys):
+    return {"water": CLASSES["water"] | keys}
+
+
+@pytest.fixture
+def world():
+    return World(products=CLASSES)
+
+
+def ended(world, name="default"):
+    return {key: count for key, count in world.finish(name).items() if count and key != "total"}
+
+
+def test_planning_finds_the_inputs_that_exist_and_orders_the_rest(world):
+    world.order(IDS[:2], "earlier")
+    world.finish("earlier")
+    world.order(IDS[2:3], "other", until="planned")
+    (found,) = world.order(IDS, product="water").estimate.inputs
+    assert (found.order, found.exist, found.ordered, found.in_other_orders) == (
+        "default-vi",
+        2,
+        5,
+        1,
+    )
+    world.cycle(4)
+    assert [row.state for row in world.history(IDS[2])] == ["awaiting"]
+    assert status.of_granule(world.backfill, IDS[2], "default")["attempts"] == []
+    world.move("release", "other")
+    assert ended(world) == {"succeeded": 8}
+    assert set(world.manifests.values()) == set(world.attempts.values()) == {1}
+
+
+def test_a_unit_is_told_when_its_input_will_not_come_and_returns_when_that_is_redriven(world):
+    world.engine.traits.bad, world.engine.traits.dry = {IDS[0]}, {IDS[1]}
+    world.order(IDS, product="water")
+    steering.cancel(world.backfill, "default-vi", [IDS[2]], "test")
+    assert ended(world) == {"succeeded": 5, "failed": 2, "skipped": 1}
+    (told,) = world.history(IDS[0])
+    assert (told.outcome, told.failure_class, "B04.tif is damaged" in told.message) == (
+        None,
+        "upstream",
+        True,
+    )
+    assert status.skips(world.backfill) == [{"reason": "no water", "units": 1, "example": IDS[1]}]
+    world.engine.traits.bad = set()
+    steering.redrive_granules(world.backfill, "default-vi", Redrive(cancelled=True))
+    assert ended(world) == {"succeeded": 7, "skipped": 1}
+    assert world.state() == "completed"
+    world.store().delete(["tracker.json"])
+    assert (
+        verify_orders(world.backfill, None, Checks(), repair=True, rebuild_ledger=True).faults == []
+    )
+    assert world.counts()["skipped"] == 1
+
+
+def test_a_supplier_moves_with_its_order(world):
+    names = ["default", "default-water", "default-water-vi"]
+    world.order(IDS, product="floods", until="planned")
+    for move, state in [("release", "released"), ("suspend", "suspended"), ("resume", "released")]:
+        world.move(move)
+        assert list(map(world.state, names)) == [state] * 3
+    lifecycle.edit(world.backfill, "default", {"priority": 3}, "test")
+    assert read_order(world.backfill, names[2]).terms.priority == 3
+    feed(world.backfill)
+    world.move("cancel")
+    with pytest.raises(
+        UsageError, match="default-water-vi, which makes its inputs, still has active"
+    ):
+        world.move("delete")
+    world.cycle()
+    world.move("delete")
+    assert order_names(world.backfill) == []
+
+
+def test_an_order_keeps_its_definition_and_only_a_new_version_is_new_work(world):
+    world.configure(products=water(vcpus=2, memory_mb=500, job_definition="ours:1"))
+    world.order(IDS, product="water")
+    world.configure(products=water(command=["changed"]))
+    world.finish()
+    own = [plan for plan in world.engine.plans if plan.recipe.product.name == "water"]
+    assert {(plan.recipe.product.command, plan.vcpus, plan.memory_mb) for plan in own} == {
+        (("true",), 2, 500)
+    }
+    assert set(world.engine.definitions) == {"hlsvi:1", "ours:1"}
+    assert world.order(IDS, "same", product="water").estimate.already_produced == 8
+    world.configure(products=water(version="2"))
+    newer = world.order(IDS, "newer", product="water")
+    assert (newer.estimate.granules, newer.estimate.inputs[0].exist) == (8, 8)
+    assert ended(world, "newer") == {"succeeded": 8}
+    found = catalogue.search(world.backfill, catalogue.Query(product="water"))
+    (page,) = catalogue.pages(world.backfill, found)
+    assert len({uri for uri in page["manifest"] if uri in world.memory.files}) == 16
+
+
+def test_what_the_archive_says_of_a_granule_is_only_about_vi(world):
+    world.order(IDS, product="water")
+    world.order(IDS, "some", indices=["NDVI"])
+    world.finish()
+    archive = Archive(world, {IDS[0]: ["lost"]})
+    archive.ingest()
+    archive.reconcile(world.history(IDS[0], "default-vi")[0].delivered_at.date())
+    assert read_new_answers(world.backfill) == {"ingested": 7, "to redeliver": 1}
+    assert requeue(world.backfill) == {"redelivered": 1}
+    assert sum(status.overall(world.backfill)["deliveries"].values()) == 8
+    assert world.counts("some")["succeeded"] == 8
