@@ -3,8 +3,11 @@
 import gc
 import itertools
 import logging
+import os
 import re
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 
 from benchmarks.measure import table
 from hlsvi.tasks.state import compaction
@@ -51,20 +54,31 @@ def _large(seed):
 
 
 def _small(seed):
+    compaction.SMALL_MONTH, compaction.PATCH_SHARE = 5, 0.4  # so that small months get patches too
     return _figures(simulate(seed, SMALL, STORM | {"crash": 0.004, "damage": 0.2}))
 
 
-def main(scratch, options):
+def _quieten():
     logging.getLogger("hlsvi").setLevel(logging.ERROR)  # it would report each injected fault
-    large, small = sum(map(_large, range(LARGE_SEEDS)), Counter()), Counter()
-    compaction.SMALL_MONTH, compaction.PATCH_SHARE = 5, 0.4  # so that small months get patches too
-    for seed in itertools.count(1000):
-        small += _small(seed)
-        if small["Crashes of a flow"] >= CRASHES:
-            break
+
+
+def _fails_without(name):
+    return bool(re.search(SAFEGUARDS[name].complaint, complaint_without(name) or ""))
+
+
+def main(scratch, options):
+    workers = os.cpu_count() or 1
+    with ProcessPoolExecutor(
+        workers, get_context("spawn"), _quieten, max_tasks_per_child=1
+    ) as pool:
+        large, small = sum(pool.map(_large, range(LARGE_SEEDS)), Counter()), Counter()
+        for first in itertools.count(1000, 2 * workers):
+            small += sum(pool.map(_small, range(first, first + 2 * workers)), Counter())
+            if small["Crashes of a flow"] >= CRASHES:
+                break
+        caught = dict(zip(SAFEGUARDS, pool.map(_fails_without, SAFEGUARDS), strict=True))
     header = ["", f"{LARGE:,} granules a seed", f"{SMALL} granules a seed"]
     table("Faults", header, [[name, large[name], small[name]] for name in small])
-    said = {name: complaint_without(name) or "" for name in SAFEGUARDS}
-    missed = [name for name in said if not re.search(SAFEGUARDS[name].complaint, said[name])]
+    missed = [name for name in caught if not caught[name]]
     assert not missed, f"the simulation passes without: {missed}"
-    print(f"\nThe simulation fails without each of {len(said)} safeguards.")
+    print(f"\nThe simulation fails without each of {len(caught)} safeguards.")

@@ -70,7 +70,7 @@ def search(
 ) -> None:
     """Find your own products, newest first. Every format can be the list for a new order."""
     from hlsvi.tasks.granules.area import parse_box
-    from hlsvi.tasks.reporting import catalogue
+    from hlsvi.tasks.reporting import catalogue, exports
     from hlsvi.tasks.reporting.tables import to_csv
 
     backfill, box = c.open_backfill(state), parse_box(bbox) if bbox else None
@@ -82,7 +82,7 @@ def search(
         limit = _TABLE_ROWS
     shown = found if limit is None else found.head(limit)
     if export:
-        catalogue.export(backfill, shown, export, at_output=links == "output")
+        exports.export(backfill, shown, export, at_output=links == "output")
         c.print_counts({"exported": shown.height}, form == "json")
         return
     if form == "json":  # streamed, since there may be millions
@@ -97,7 +97,7 @@ def search(
         elif form == "csv":
             print(to_csv(page, header=not number), end="")
         elif form == "urls":
-            sys.stdout.writelines(f"{url}\n" for url in catalogue.urls(backfill, page))
+            sys.stdout.writelines(f"{url}\n" for url in exports.urls(backfill, page))
         else:
             c.print_table(page.drop("manifest").to_dicts())
     if form == "json":

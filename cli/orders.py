@@ -89,7 +89,7 @@ def _chosen(terms: dict[str, Any]) -> dict[str, Any]:
 
 
 def _print(backfill: "Backfill", name: str, as_json: bool, *, whole: bool = False) -> None:
-    from hlsvi.tasks.orders import lifecycle
+    from hlsvi.tasks.orders import moves
     from hlsvi.tasks.reporting import status
     from hlsvi.tasks.state.order import read_order
 
@@ -122,7 +122,7 @@ def _print(backfill: "Backfill", name: str, as_json: bool, *, whole: bool = Fals
         c.print_table(
             {key: move[key] for key in ("at", "by", "move", "to")} for move in described["history"]
         )
-    c.say(f"Allowed now: {', '.join(lifecycle.allowed(order.state))}")
+    c.say(f"Allowed now: {', '.join(moves.allowed(order.state))}")
 
 
 @app.command()

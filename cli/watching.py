@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from hlsvi.tasks.state.order import Order
 
 
-_REASONS_SHOWN = 5
+_MOST_SKIPS_READ = 100_000  # beyond that, only --failures reads the ledger for their reasons
 
 
 def inputs_lines(order: "Order") -> list[str]:
@@ -53,8 +53,8 @@ def print_overall(backfill: "Backfill", order: str | None, as_json: bool) -> dic
             "At the archive: "
             + ", ".join(f"{n:,} {name}" for name, n in found["deliveries"].items())
         )
-    for skip in skips(backfill, order)[:_REASONS_SHOWN] if found["skipped"] else ():
-        c.say(f"Skipped, {skip['units']:,}: {c.cell(skip['reason'])}")
+    if 0 < found["skipped"] <= _MOST_SKIPS_READ:
+        _print_skips(skips(backfill, order))
     if found["unplanned"]:
         c.say(f"Not planned yet, and so not counted: {c.cell(found['unplanned'])}.")
     if found["finish"] and found["succeeded"] and not any(o["outage"] for o in found["orders"]):
@@ -91,6 +91,12 @@ def print_failures(backfill: "Backfill", order: str | None, as_json: bool) -> No
         c.say(f"         such as {said if example in said else f'{example}: {said}'}")
     if not groups:
         c.say("The failure queue is empty.")
+    _print_skips(skips(backfill, order))
+
+
+def _print_skips(reasons: list[dict[str, Any]]) -> None:
+    for each in reasons:
+        c.say(f"Skipped, {each['units']:,}: {c.cell(each['reason'])}")
 
 
 def _print_granule(found: dict[str, Any]) -> None:

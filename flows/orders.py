@@ -1,34 +1,28 @@
 """Orders, from the Prefect UI."""
 
-import dataclasses
 import functools
-from datetime import UTC, date, datetime
 from typing import Annotated, Any, Literal
 
 from prefect.runtime import flow_run
-from pydantic import BaseModel, Field
+from pydantic import Field
 
 from hlsvi.compute.errors import UsageError
 from hlsvi.flows import forms
 from hlsvi.flows.artifacts import Table, show_progress, summarise
 from hlsvi.flows.forms import OrderName
 from hlsvi.flows.history import CANCELLATION, on_cancellation
+from hlsvi.flows.order_forms import SearchForm, TermsForm
 from hlsvi.flows.support import hlsvi_flow, open_backfill, requester
 from hlsvi.tasks.feeder import feed
 from hlsvi.tasks.granules import cmr
 from hlsvi.tasks.granules.keys import Keys
 from hlsvi.tasks.granules.lists import read_lists
 from hlsvi.tasks.granules.search import Search
-from hlsvi.tasks.granules.selection import Selection
 from hlsvi.tasks.granules.text import parse_date
 from hlsvi.tasks.orders import drafts, lifecycle, places, starting, steering
 from hlsvi.tasks.orders.requests import Request
-from hlsvi.tasks.orders.watching import AS_IT_FITS
-from hlsvi.tasks.settings import Settings
 from hlsvi.tasks.state.backfill import Backfill, step
 from hlsvi.tasks.state.order import (
-    CATALOGUE,
-    INPUTS,
     check_name,
     find_order,
     order_names,
@@ -50,62 +44,6 @@ OperatorMove = Literal[
 ]
 
 
-class TermsForm(BaseModel):
-    """What is left empty stays as it is, or comes from the settings."""
-
-    source: str | None = None
-    output: str | None = None
-    product: str | None = Field(None, description="vi, composite, or a class in hlsvi.toml")
-    indices: list[str] | None = Field(None, description="Only these layers of vi, such as NDVI")
-    follow: bool | None = Field(None, description="Keep adding what newly matches")
-    follow_in: str | None = Field(None, description="catalogue, inputs, or a source's location")
-    remake_revised: bool | None = Field(None, description="Make a revised granule's product again")
-    settle_days: float | None = Field(None, ge=0, description="From a month's end until it is made")
-    start: date | None = Field(None, description="The first acquisition date")
-    end: date | None = Field(None, description="The last acquisition date")
-    platforms: list[Literal["L30", "S30"]] | None = None
-    tiles: list[str] | None = Field(None, description="MGRS tiles, such as T15SXR")
-    compression: Literal["fast", "small"] | None = Field(None, description="small, if it is kept")
-    oldest_first: bool | None = None
-    slice_by: Literal["day", "month", "year"] | None = None
-    reprocess: bool | None = Field(None, description="Make products again, and deliver them again")
-    overlap: bool | None = Field(None, description="Keep granules that another open order covers")
-    priority: int | None = Field(None, description="Higher goes first")
-    earliest_start: datetime | None = None
-    processor: str | None = Field(None, description="A job definition, as NAME or NAME:REVISION")
-    wait_for_inputs_hours: float | None = Field(None, ge=0)
-
-    def chosen(self, settings: Settings) -> dict[str, Any]:
-        fields = {name: value for name, value in self if value not in (None, "")}
-        for name in fields.keys() & {"source", "output"}:
-            fields[name] = forms.place(settings, fields[name])
-        where = fields.pop("follow_in", "").strip()
-        if where and self.follow is not False:
-            fields["follow"] = (
-                where if where in (CATALOGUE, INPUTS) else forms.place(settings, where)
-            )
-        elif self.follow is not None:
-            fields["follow"] = AS_IT_FITS if self.follow else None
-        if self.earliest_start and not self.earliest_start.tzinfo:
-            fields["earliest_start"] = self.earliest_start.replace(tzinfo=UTC)
-        return fields
-
-
-@dataclasses.dataclass(frozen=True)
-class _SearchForm:
-    bbox: str
-    area: str
-    max_cloud: float
-    unpublished: bool
-    confirm: bool
-
-    def search(self, settings: Settings, selection: Selection) -> Search:
-        area = self.area.strip()
-        area = area if area.startswith("{") else forms.place(settings, area)
-        cloud = self.max_cloud if self.max_cloud < 100 else None
-        return Search.of(selection, self.bbox.strip(), area, cloud, self.unpublished)
-
-
 def _show(backfill: Backfill, name: str, done: dict[str, Any]) -> None:
     order = find_order(backfill, name)
     if order is None:
@@ -122,7 +60,7 @@ def _show(backfill: Backfill, name: str, done: dict[str, Any]) -> None:
 
 
 def _create(
-    backfill: Backfill, name: str, lists: list[str], form: TermsForm, asked: _SearchForm
+    backfill: Backfill, name: str, lists: list[str], form: TermsForm, asked: SearchForm
 ) -> str:
     """Make the draft, unless an earlier try of this run has. Returns what the granules came to."""
     settings, earlier = backfill.settings, find_order(backfill, name)
@@ -215,7 +153,7 @@ def start(
         end=parse_date(last_date, end=True) if last_date.strip() else None,
         platforms=None if platform == "both" else [platform],
     )
-    asked = _SearchForm(bbox, area, max_cloud, unpublished, confirm)
+    asked = SearchForm(bbox, area, max_cloud, unpublished, confirm)
     found = _create(backfill, name, forms.split_lists(granules), form, asked)
     _take_to(backfill, name, "released")
     fed = feed(backfill, only=name)
@@ -267,7 +205,7 @@ def create_order(
     typed = {"source": source, "output": output, "product": product}
     form = form.model_copy(update={term: value for term, value in typed.items() if value})
     found = _create(
-        backfill, name, lists, form, _SearchForm(bbox, area, max_cloud, unpublished, confirm)
+        backfill, name, lists, form, SearchForm(bbox, area, max_cloud, unpublished, confirm)
     )
     _take_to(backfill, name, take_to)
     _show(backfill, name, {"list": found})

@@ -8,17 +8,16 @@
 The catalogue can show a granule late, so each look overlaps the last. To see one twice is harmless.
 """
 
-import logging
 from collections import Counter
 from datetime import datetime, timedelta
 
-from hlsvi.compute.errors import FormatError, NewerFormat, UsageError
+from hlsvi.compute.errors import UsageError
 from hlsvi.tasks.granules import keys
 from hlsvi.tasks.granules.sightings import Sightings
 from hlsvi.tasks.orders import growth, lifecycle, planning, revisions, watching
 from hlsvi.tasks.state.backfill import Backfill, step
 from hlsvi.tasks.state.order import FOLLOWING, WORKING, Order
-from hlsvi.tasks.state.stored import Stored
+from hlsvi.tasks.state.stored import Stored, if_readable
 from hlsvi.tasks.state.walk import isolated, tracked_orders
 
 
@@ -40,14 +39,9 @@ def follow(backfill: Backfill, only: str | None = None) -> Counter[str]:
 
 
 def _last_look(backfill: Backfill, order: Order) -> _Looked:
-    first = _Looked(at=order.history[0].at)
-    try:
-        return _Looked.find(backfill.store_of(order.name), FOLLOWING) or first
-    except NewerFormat:
-        raise
-    except FormatError as error:
-        logging.getLogger("hlsvi").warning("%s; looking again from the order's start", error)
-        return first
+    """If that is not known, it looks again from the order's start."""
+    store = backfill.store_of(order.name)
+    return if_readable(lambda: _Looked.find(store, FOLLOWING)) or _Looked(at=order.history[0].at)
 
 
 @step("look for new granules")

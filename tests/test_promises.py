@@ -51,7 +51,10 @@ def interface():
 
 
 def test_every_released_name_is_still_there():
-    assert set((RELEASED / "interface.txt").read_text().splitlines()) - interface() == set()
+    released = {
+        n for path in RELEASED.glob("interface*.txt") for n in path.read_text().splitlines()
+    }
+    assert released - interface() == set()
 
 
 def test_every_setting_is_documented():
@@ -76,9 +79,14 @@ def test_a_backfill_stored_in_an_earlier_format_opens_whole_and_runs_to_its_end(
     world.cycle()
     sweep(world.backfill)
     assert world.finish() == facts["final"]
+    for name, final in facts.get("others", {}).items():  # a standing order and its suppliers
+        assert {key: n for key, n in world.finish(name).items() if n and key != "total"} == final
     collect(world.backfill)
     assert status.overall(world.backfill)["deliveries"]["ingested"] == ingested + 1
-    assert catalogue.search(world.backfill, catalogue.Query()).height == facts["final"]["succeeded"]
+    assert (
+        catalogue.search(world.backfill, catalogue.Query(order="default")).height
+        == facts["final"]["succeeded"]
+    )
     verdict = verify_orders(
         world.backfill, None, Checks(checksums=True), repair=False, rebuild_ledger=True
     )

@@ -15,7 +15,7 @@ from hlsvi.compute.raster.cog import FILL, Samples
 
 SCALE = 0.0001  # of reflectance, and of the indices
 _CLOUD_BITS, _HIGH_AEROSOL = 0b1110, 0b1100_0000
-_ROWS_AT_ONCE = 32  # so that a month's arrays stay in the CPU's cache
+_ROWS_AT_ONCE = 8  # so that a month's arrays stay in the CPU's cache
 
 Floats = NDArray[np.float32]
 
@@ -41,7 +41,7 @@ LAYERS = (
     Layer("ValidCount", "Number of valid observations", _COUNTS, None),
     Layer("DOY", "Day of year of the chosen observation", _COUNTS, None),
 )
-NDVI = 2  # its place among the layers
+NDVI, _VALID_COUNT = 2, 7  # their places among the layers
 
 
 class Observation(NamedTuple):
@@ -60,8 +60,10 @@ def compute(month: Sequence[Observation], out: NDArray[np.int16]) -> None:
         fmask = np.stack([each.fmask[rows].ravel() for each in month])
         with np.errstate(all="ignore"):
             layers = _composite(bands, fmask, days)
+        is_unseen = layers[_VALID_COUNT] == 0
         for layer, values, place in zip(LAYERS, layers, out, strict=True):
-            place[rows].flat = np.where(layers[-2] > 0, values, layer.samples.fill)
+            values[is_unseen] = layer.samples.fill
+            place[rows] = values.reshape(-1, out.shape[2])
 
 
 def _composite(
@@ -109,14 +111,14 @@ def _of(observation: NDArray[Any], values: NDArray[Any]) -> NDArray[Any]:
 
 
 def _deviation(index: Floats, valid: NDArray[np.bool_]) -> Floats:
-    counted = valid & ~np.isnan(index)
-    count = counted.sum(axis=0, dtype=np.int16).astype(np.float32)
+    counted = (valid & ~np.isnan(index)).astype(np.int32)
+    count = counted.sum(axis=0, dtype=np.int32).astype(np.float32)
     # Along the first axis NumPy adds row after row, which is the order that the method asks for.
     mean = _only(counted, index).sum(axis=0) / count
     return np.asarray(np.sqrt(_only(counted, (index - mean) ** 2).sum(axis=0) / count))
 
 
-def _only(counted: NDArray[np.bool_], values: Floats) -> Floats:
+def _only(counted: NDArray[np.int32], values: Floats) -> Floats:
     """The others become zero. By their bits, since a NaN or an infinity times zero is not."""
     return np.asarray((values.view(np.int32) * counted).view(np.float32))
 

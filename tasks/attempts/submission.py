@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
-from hlsvi.compute.errors import FormatError, NewerFormat, NotFound
 from hlsvi.compute.frame.plan import Item, Plan, delete_plan, plan_key, store_plan
 from hlsvi.compute.storage import Store
 from hlsvi.tasks.attempts import outages, policy
@@ -25,7 +24,7 @@ from hlsvi.tasks.state.journal import Change
 from hlsvi.tasks.state.ledger import UNSUCCESSFUL, Ledger
 from hlsvi.tasks.state.order import Order
 from hlsvi.tasks.state.rows import Row
-from hlsvi.tasks.state.stored import Conflict, token
+from hlsvi.tasks.state.stored import Conflict, if_readable, token
 from hlsvi.tasks.state.tracker import OpenPlan, Tracker, change_tracker, read_tracker
 
 NO_JOB = "no-job"  # the job's id, for a plan that the engine does not know and never will
@@ -45,12 +44,7 @@ def read_plan(store: Store, plan_id: str) -> Plan:
 
 def readable_plan(store: Store, plan_id: str) -> Plan | None:
     """None if it is damaged or gone; attempts/lost.py then finds its granules."""
-    try:
-        return read_plan(store, plan_id)
-    except NewerFormat:
-        raise
-    except (NotFound, FormatError):
-        return None
+    return if_readable(lambda: read_plan(store, plan_id))
 
 
 def active_items(store: Store, tracker: Tracker) -> Iterator[tuple[str, int, Item]]:

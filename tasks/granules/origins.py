@@ -27,6 +27,9 @@ def default_source(lists: Sequence[str], earthdata_url: str, login_url: str | No
         if common == "/":
             raise UsageError("these downloads share no folder: run them apart, or give --source")
         return common
+    for absent in (each for each in lists if not re.match(r"(?i)\s*HLS|-$|\w+://", each)):
+        if not os.path.exists(os.path.expanduser(absent)):
+            raise UsageError(f"{absent} is neither a file, a directory nor a granule ID")
     if lists and login_url and not find_login(login_url):
         raise UsageError(
             "source is not set: use --source, HLSVI_SOURCE or source in hlsvi.toml. Or, to read "

@@ -1,7 +1,6 @@
-"""An order's life cycle: the table of allowed moves, and what each move does.
+"""An order's life cycle: makes its moves, those of an operator and those that it makes by itself.
 
-A move is written into order.json before it has any effect, and struck out when it is done. Every
-effect can be repeated, so whoever finds a move under way can finish it.
+A move is written into order.json before it has any effect, and struck out when it is done.
 """
 
 import contextlib
@@ -9,68 +8,32 @@ import functools
 import getpass
 from typing import Any
 
-from hlsvi.compute.documents import timestamp
 from hlsvi.compute.errors import FormatError, NotFound, UsageError, is_transient
-from hlsvi.compute.frame import commands
-from hlsvi.compute.storage import Store
-from hlsvi.tasks.attempts import adoption, outages, redrive, stopping
+from hlsvi.tasks.attempts import outages
 from hlsvi.tasks.granules import inventory
-from hlsvi.tasks.orders import growth, heartbeat, places, planning, revisions, suppliers, watching
+from hlsvi.tasks.orders import effects, growth, heartbeat, places, watching
 from hlsvi.tasks.orders.drafts import checked_terms, product_of
+from hlsvi.tasks.orders.moves import COMMANDS, MOVES, STEERABLE, UNRELEASED, allowed
 from hlsvi.tasks.state.backfill import Backfill, step
 from hlsvi.tasks.state.order import (
-    FOLLOWING,
     ORDER,
     ORDER_COPY,
     REQUESTED,
     WORKING,
-    InputsFound,
     Move,
     Order,
-    OrderState,
     chain_of,
     find_order,
     keep_copy,
     read_order,
-    supplier_of,
     tracker_of,
 )
 from hlsvi.tasks.state.stored import Conflict
-from hlsvi.tasks.state.tracker import TRACKER, Tracker, change_tracker
-from hlsvi.tasks.state.walk import for_each_order, is_damage, isolated, list_orders
+from hlsvi.tasks.state.tracker import TRACKER, Tracker
+from hlsvi.tasks.state.walk import for_each_order, is_damage, list_orders
 
-_ENDED: tuple[OrderState, ...] = ("completed", "failed", "cancelled")
-_UNRELEASED: tuple[OrderState, ...] = ("draft", "approved", "planned")
-
-# move -> {state it is allowed in: state it leads to}. None: the order is gone.
-MOVES: dict[str, dict[OrderState, OrderState | None]] = {
-    "edit": dict.fromkeys(_UNRELEASED, "draft"),
-    "steer": {state: state for state in ("planned", "suspended", *WORKING)},
-    "approve": {"draft": "approved"},
-    "plan": {"approved": "planned"},
-    "release": {"planned": "released"},
-    "suspend": {"released": "suspended"},
-    "force-suspend": {"released": "suspended", "suspended": "suspended"},
-    "resume": {"suspended": "released"},
-    "retry": {"released": "released", "suspended": "suspended", "failed": "released"},
-    "reset": dict.fromkeys(("planned", "suspended", *_ENDED), "draft"),
-    "cancel": dict.fromkeys((*_UNRELEASED, "released", "suspended"), "cancelled"),
-    "close": dict.fromkeys(_ENDED, "closed"),
-    "delete": dict.fromkeys((*_UNRELEASED, *_ENDED, "closed")),
-    "complete": {"released": "completed", "failed": "completed"},
-    "fail": {"released": "failed", "completed": "failed"},
-    "reopen": {"completed": "released", "failed": "released"},
-}
-AUTOMATIC = ("complete", "fail", "reopen")
-STEERABLE = {"priority", "earliest_start", "processor", "wait_for_inputs_hours"} | {
-    *("follow", "remake_revised", "settle_days")
-}
 _UNDOABLE = ("approve", "plan", "steer")
 _LAST_TO_GO = (REQUESTED, ORDER_COPY, ORDER)
-_COMMANDS = {"steer": "edit", "force-suspend": "suspend --force"}
-_GATES = {"release": True, "resume": True} | dict.fromkeys(
-    ("suspend", "force-suspend", "cancel", "close"), False
-)
 
 
 def operator() -> str:
@@ -78,11 +41,6 @@ def operator() -> str:
         return getpass.getuser()
     except (KeyError, OSError):  # a container's user may have no name
         return "unknown"
-
-
-def allowed(state: OrderState) -> list[str]:
-    names = [name for name, moves in MOVES.items() if state in moves and name not in AUTOMATIC]
-    return [*dict.fromkeys(_COMMANDS.get(name, name) for name in names), "copy"]
 
 
 def edit(backfill: Backfill, name: str, changes: dict[str, Any], by: str) -> Order | None:
@@ -113,7 +71,7 @@ def move(
 ) -> Order | None:
     """Make a move, and return the order after it; None if it is deleted."""
     if kind == "delete" and _is_damaged(backfill, name):
-        _delete_files(backfill.store_of(name))
+        effects.delete_files(backfill.store_of(name))
         inventory.delete_pages(backfill.store_of(name), REQUESTED)
         backfill.store_of(name).delete(_LAST_TO_GO)
         return None
@@ -145,7 +103,7 @@ def _begin(
     store = backfill.store_of(order.name)
     if order.state not in MOVES[kind]:
         raise UsageError(
-            f"cannot {_COMMANDS.get(kind, kind)} order {order.name}: it is {order.state}. "
+            f"cannot {COMMANDS.get(kind, kind)} order {order.name}: it is {order.state}. "
             f"Allowed now: {', '.join(allowed(order.state))}"
         )
     tracker = Tracker.find(store, TRACKER)
@@ -190,7 +148,7 @@ def finish(backfill: Backfill, order: Order) -> Order | None:
 
     try:
         with heartbeat.beating(store):
-            _carry_out(backfill, after, begun)
+            effects.carry_out(backfill, after, begun, move)
     except Exception as error:
         # These can be taken back, and left under way they would block every other move.
         if begun.move in _UNDOABLE and not is_transient(error):
@@ -205,102 +163,17 @@ def finish(backfill: Backfill, order: Order) -> Order | None:
     return recorded
 
 
-def _carry_out(backfill: Backfill, order: Order, begun: Move) -> None:
-    store, kind, number = backfill.store_of(order.name), begun.move, len(order.history)
-    planned = store.stat(TRACKER) is not None
-    if kind in _GATES and planned:
-        _set_gate(store, _GATES[kind], number)
-    if kind in suppliers.MOVES_PASSED_ON:
-        _pass_on(backfill, order, begun)
-    if kind in ("edit", "reset", "delete"):
-        _wipe(backfill, order, begun)
-        order.estimate = order.job_definition = order.replace_before = None
-    if kind in ("edit", "steer"):
-        order.terms = checked_terms(order.terms.model_dump() | begun.details)
-    if kind in ("edit", "plan") and not order.serves:
-        order.product = product_of(backfill.settings, order.terms, order.product)
-    if kind == "plan" or (kind == "steer" and "processor" in begun.details):
-        order.job_definition = _pin(backfill, order)
-    if kind == "steer" and planned:
-        change_tracker(store, outages.probe_at_once)
-    if kind == "plan":
-        order.replace_before = timestamp(begun.at) if order.terms.reprocess else None
-        left_out = {} if "imported" in begun.details else planning.select(backfill, order)
-        inputs = _plan_inputs(backfill, order, begun.by)
-        order.estimate = planning.estimate(backfill, order, left_out)
-        order.estimate.inputs = inputs
-    elif kind in ("force-suspend", "cancel") and planned:
-        stopping.stop_all(backfill, order, "cancel" if kind == "cancel" else "suspend", number)
-    elif kind == "retry":
-        adoption.adopt_finished(backfill, order)
-        redrive.redrive(backfill, order, redrive.Redrive())
+def _is_standing(backfill: Backfill, order: Order) -> bool:
+    """It follows, or makes the inputs of one that does, and so does not end."""
+    served = find_order(backfill, order.serves) if order.serves else None
+    return bool(order.terms.follow or (served and _is_standing(backfill, served)))
 
 
-def _pin(backfill: Backfill, order: Order) -> str | None:
-    if backfill.engine.runs_images:
-        return backfill.engine.pin(order.terms.processor or order.product.job_definition)
-    commands.check_can_run_here(order.product)
-    return backfill.engine.pin(order.terms.processor)
-
-
-def _plan_inputs(backfill: Backfill, order: Order, by: str) -> list[InputsFound]:
-    supplier = suppliers.create(backfill, order, by)
-    for kind in ("approve", "plan"):
-        if supplier and supplier.state in MOVES[kind]:
-            supplier = move(backfill.but(run_id=None), supplier.name, kind, by)
-    return suppliers.inputs_found(supplier) if supplier else []
-
-
-def _pass_on(backfill: Backfill, order: Order, begun: Move) -> None:
-    """The supplier makes the same move, if its state allows."""
-    details = {
-        name: begun.details[name] for name in suppliers.TERMS_PASSED_ON & begun.details.keys()
-    }
-    with isolated(backfill, order.supplier or order.name):
-        supplier = supplier_of(backfill, order)
-        if supplier and supplier.state in MOVES[begun.move] and (details or begun.move != "steer"):
-            move(backfill, supplier.name, begun.move, begun.by, details)
-
-
-def _set_gate(store: Store, accepting: bool, number: int) -> None:
-    def edit(tracker: Tracker) -> None:
-        if number > tracker.gate_move:  # a slow process must not undo a later move
-            tracker.accepting, tracker.gate_move = accepting, number
-            if accepting:
-                tracker.breaker, tracker.recent, tracker.refused_by_hour = None, [], {}
-                outages.probe_at_once(tracker)
-
-    change_tracker(store, edit)
-
-
-def _wipe(backfill: Backfill, order: Order, begun: Move) -> None:
-    store = backfill.store_of(order.name)
-    current = Order.find(store, ORDER)
-    if current is None or current.moving != begun:
-        return  # someone else has finished this move, and the state may be a new plan's
-    with isolated(backfill, order.supplier or order.name):
-        if supplier := supplier_of(backfill, order):
-            for kind in ("cancel", "delete")[supplier.state in MOVES["delete"] :]:
-                move(backfill.but(run_id=None), supplier.name, kind, begun.by)
-    _delete_files(store)
-    if begun.move == "delete":
-        inventory.delete_pages(store, REQUESTED)
-
-
-def _delete_files(store: Store) -> None:
-    """By name, in case an output was placed among them."""
-    store.delete([TRACKER, inventory.INVENTORY, FOLLOWING, revisions.REVISED])
-    inventory.delete_pages(store, inventory.INVENTORY)
-    folders = "plans receipts retry failed logs ledger journal amendments batches"
-    for folder in folders.split():
-        store.delete(entry.key for entry in store.list(f"{folder}/"))
-
-
-def _due_move(order: Order, tracker: Tracker) -> str | None:
+def _due_move(backfill: Backfill, order: Order, tracker: Tracker) -> str | None:
     counts = tracker.summary()
     if tracker.breaker and order.state == "released":
         return "suspend"
-    if counts["pending"] or counts["active"] or tracker.outdated or order.terms.follow:
+    if counts["pending"] or counts["active"] or tracker.outdated or _is_standing(backfill, order):
         kind = "reopen"
     else:
         kind = "fail" if counts["failed"] else "complete"
@@ -315,14 +188,14 @@ def advance_all(backfill: Backfill) -> None:
 
 def _advance(backfill: Backfill, order: Order, tracker: Tracker) -> None:
     outages.announce(backfill, order, tracker)
-    if order.moving or not (kind := _due_move(order, tracker)):
+    if order.moving or not (kind := _due_move(backfill, order, tracker)):
         return
     details = {"summary": tracker.breaker} if kind == "suspend" else {}
     if kind == "suspend":
         backfill.emit("breaker.tripped", order.name, details)
     with contextlib.suppress(Conflict, NotFound):
         _begin(backfill, order, kind, "breaker" if kind == "suspend" else "hlsvi", details)
-        if kind in ("complete", "fail") and (tracker.total or not order.serves):
+        if kind in ("complete", "fail") and not order.serves:
             counts = tracker.summary()
             said = ", ".join(f"{n:,} {name}" for name, n in counts.items() if n and name != "total")
             backfill.emit("order.ended", order.name, counts | {"summary": said or "it was empty"})
@@ -337,7 +210,7 @@ def take_back(backfill: Backfill, run_id: str, by: str) -> None:
         elif begun and order.has_moves_by(run_id, "create"):
             order = finish(backfill, order) or order
         if order.has_moves_by(run_id, "create") and not order.moving:
-            if order.state in _UNRELEASED:
+            if order.state in UNRELEASED:
                 move(backfill, order.name, "delete", by)
             elif order.state == "released":
                 move(backfill, order.name, "suspend", by)
@@ -345,7 +218,7 @@ def take_back(backfill: Backfill, run_id: str, by: str) -> None:
 
 def _undo(backfill: Backfill, order: Order, begun: Move) -> Order:
     if begun.move == "plan" and "imported" not in begun.details:
-        _wipe(backfill, order, begun)
+        effects.wipe(backfill, order, begun, move)
 
     def strike(current: Order) -> None:
         if current.moving == begun:

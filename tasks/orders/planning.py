@@ -1,7 +1,6 @@
-"""Plans an order: selects its inventory, fixes its processor, and estimates what it will take."""
+"""Plans an order: selects the units of its list that are still to be made."""
 
 import contextlib
-import math
 from collections.abc import Callable, Sequence
 from datetime import date, datetime, timedelta
 
@@ -15,11 +14,10 @@ from hlsvi.tasks.granules import inventory, keys, months, parquet
 from hlsvi.tasks.granules.keys import Keys
 from hlsvi.tasks.granules.produced import produced_among
 from hlsvi.tasks.granules.selection import Selection
-from hlsvi.tasks.settings import Settings
-from hlsvi.tasks.state import members, money
+from hlsvi.tasks.state import members
 from hlsvi.tasks.state.backfill import Backfill
 from hlsvi.tasks.state.ledger import Ledger, with_ledger
-from hlsvi.tasks.state.order import INPUTS, REQUESTED, Estimate, Order
+from hlsvi.tasks.state.order import INPUTS, REQUESTED, Order
 from hlsvi.tasks.state.tracker import TRACKER, Tracker, read_tracker
 from hlsvi.tasks.state.walk import Tracked, for_each_order, isolated, tracked_orders
 
@@ -162,47 +160,3 @@ def select(backfill: Backfill, order: Order) -> dict[str, int]:
         "already_produced": len(selected) - missing,
         "in_other_orders": missing - len(wanted),
     }
-
-
-def estimate(backfill: Backfill, order: Order, left_out: dict[str, int]) -> Estimate:
-    terms, tracked = order.terms, tracked_orders(backfill)
-    total = read_tracker(backfill.store_of(order.name)).summary()["pending"]
-    trackers = [tracker for _, tracker in tracked]
-    alike = [tracker for other, tracker in tracked if other.product.root == order.product.root]
-    whole = money.Size(*(total * each for each in money.typical(alike, order.product)))
-    dollars = money.dollars(backfill.settings, total, whole)
-    ahead = sum(
-        tracker.summary()["pending"]
-        for other, tracker in tracked
-        if other.state == "released" and other.terms.priority >= terms.priority
-    )
-    today = backfill.clock().date()
-    first_day = max(today, terms.earliest_start.date()) if terms.earliest_start else today
-    return Estimate(
-        granules=total,
-        **left_out,
-        core_hours=round(whole.core_seconds / 3600, 2),
-        bytes=round(whole.bytes),
-        dollars={name: round(amount, 2) for name, amount in dollars.items()},
-        finish=finishing_date(
-            total + ahead, daily_rate(trackers, backfill.settings, today), first_day
-        ),
-    )
-
-
-def daily_rate(trackers: Sequence[Tracker], settings: Settings, today: date) -> float:
-    """Granules a day: measured over the last week's whole days, or else what the settings allow."""
-    begun = min((day for tracker in trackers for day in tracker.succeeded_by_day), default=today)
-    week = [day for back in range(1, 8) if (day := today - timedelta(back)) > begun]
-    made = sum(tracker.succeeded_by_day.get(day, 0) for tracker in trackers for day in week)
-    if made:
-        return made / len(week)
-    cap = money.daily_cap(settings, money.typical(trackers), {}, today.replace(day=1))
-    return min(cap, settings.slice_size * 1440 / settings.feed_interval_minutes)
-
-
-def finishing_date(granules: int, rate: float, first_day: date) -> date | None:
-    if not granules:
-        return first_day
-    days = math.ceil(granules / rate) - 1 if rate else math.inf
-    return first_day + timedelta(days) if days < 365_000 else None

@@ -6,7 +6,7 @@ from hlsvi.compute.errors import UsageError
 from hlsvi.tasks.attempts import redrive, stopping
 from hlsvi.tasks.granules import inventory
 from hlsvi.tasks.granules.keys import Keys
-from hlsvi.tasks.orders import growth, lifecycle
+from hlsvi.tasks.orders import growth, lifecycle, moves
 from hlsvi.tasks.state.backfill import Backfill, step
 from hlsvi.tasks.state.order import Order, read_order
 from hlsvi.tasks.state.tracker import read_tracker
@@ -57,7 +57,7 @@ def cancel(backfill: Backfill, name: str | None, granule_ids: Sequence[str] | No
         if granule_ids is not None:
             with isolated(backfill, order.name):
                 cancelled += stopping.cancel_granules(backfill, order, granule_ids)
-        elif read_order(backfill, order.name).state in lifecycle.MOVES["cancel"]:
+        elif read_order(backfill, order.name).state in moves.MOVES["cancel"]:
             # Read again, since a supplier is cancelled with the order that it serves.
             counts = read_tracker(backfill.store_of(order.name)).summary()
             lifecycle.move(backfill, order.name, "cancel", by)

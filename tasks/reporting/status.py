@@ -7,8 +7,8 @@ import polars as pl
 
 from hlsvi.compute.errors import UsageError, message
 from hlsvi.tasks.attempts import outages
-from hlsvi.tasks.granules import inventory
-from hlsvi.tasks.orders import planning, revisions
+from hlsvi.tasks.granules import inventory, keys
+from hlsvi.tasks.orders import estimates, revisions
 from hlsvi.tasks.state import logs
 from hlsvi.tasks.state.backfill import Backfill
 from hlsvi.tasks.state.ledger import Ledger, with_ledger
@@ -26,7 +26,7 @@ def overall(backfill: Backfill, name: str | None = None) -> dict[str, Any]:
     tracked, today = known_orders(backfill, name), backfill.clock().date()
     trackers = [tracker for _, tracker in tracked]
     totals = {key: sum(tracker.summary()[key] for tracker in trackers) for key in KEYS}
-    rate = planning.daily_rate(trackers, backfill.settings, today)
+    rate = estimates.daily_rate(trackers, backfill.settings, today)
     planned = {order.name for order, _ in tracked}
     left = totals["pending"] + totals["active"]
     return totals | {
@@ -36,7 +36,7 @@ def overall(backfill: Backfill, name: str | None = None) -> dict[str, Any]:
         "deliveries": dict(
             sum((Counter(tracker.deliveries) for tracker in trackers), Counter[str]())
         ),
-        "finish": planning.finishing_date(left, rate, today) if left else None,
+        "finish": estimates.finishing_date(left, rate, today) if left else None,
         "unplanned": []
         if name
         else [o.name for o in list_orders(backfill) if o.name not in planned],
@@ -57,18 +57,16 @@ def overall(backfill: Backfill, name: str | None = None) -> dict[str, Any]:
     }
 
 
-def failed_granules(
-    backfill: Backfill, name: str | None = None, state: str = "failed"
-) -> pl.DataFrame:
-    """The failure queue, or the units in another state; newest first."""
+def failed_granules(backfill: Backfill, name: str | None = None) -> pl.DataFrame:
+    """The failure queue, newest granule first."""
     columns = ["granule_id", "failure_class", "cause", "message", "job_id", "log_stream"]
 
     def failed(order: Order, tracker: Tracker) -> pl.DataFrame:
         store = backfill.store_of(order.name)
-        found = with_ledger(store, lambda ledger: ledger.in_state(state, columns=columns))
+        found = with_ledger(store, lambda ledger: ledger.in_state("failed", columns=columns))
         return found.select("granule_key", *columns, order=pl.lit(order.name))
 
-    with_failures = [each for each in known_orders(backfill, name) if each[1].count(state)]
+    with_failures = [each for each in known_orders(backfill, name) if each[1].count("failed")]
     empty = SCHEMA.to_frame().select("granule_key", *columns, order=pl.col("granule_id"))
     frames = for_each_order(backfill, failed, with_failures)
     return pl.concat([empty, *frames]).sort("granule_key", descending=True).drop("granule_key")
@@ -92,14 +90,22 @@ def failures(backfill: Backfill, name: str | None = None) -> list[dict[str, Any]
 
 
 def skips(backfill: Backfill, name: str | None = None) -> list[dict[str, Any]]:
-    """The skipped units by reason, the commonest first."""
-    return (
-        failed_granules(backfill, name, "skipped")
-        .group_by(reason="message")
-        .agg(units=pl.len(), example=pl.first("granule_id"))
-        .sort("units", "reason", descending=[True, False])
-        .to_dicts()
-    )
+    """The skipped units by reason, the commonest first. There may be millions."""
+
+    def count(ledger: Ledger) -> list[pl.DataFrame]:
+        parts = ledger.parts(["state", "message"], states=["skipped"])
+        skipped = (part.filter("latest", state="skipped").group_by("message") for part in parts)
+        return [each.agg(pl.max("granule_key"), units=pl.len()) for each in skipped]
+
+    def of_order(order: Order, _: Tracker) -> pl.DataFrame:
+        return pl.concat(with_ledger(backfill.store_of(order.name), count))
+
+    with_skips = [each for each in known_orders(backfill, name) if each[1].count("skipped")]
+    if not (frames := for_each_order(backfill, of_order, with_skips)):
+        return []
+    found = pl.concat(frames).group_by(reason="message").agg(pl.sum("units"), pl.max("granule_key"))
+    found = found.select("reason", "units", example=keys.decode(found["granule_key"].to_numpy()))
+    return found.sort("units", "reason", descending=[True, False]).to_dicts()
 
 
 def of_granule(backfill: Backfill, granule_id: str, name: str | None = None) -> dict[str, Any]:

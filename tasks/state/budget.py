@@ -67,6 +67,13 @@ def _from_trackers(backfill: Backfill) -> Budget:
     return budget
 
 
+def unaccounted_today(backfill: Backfill) -> dict[date, int]:
+    """What no tracker that can be read has submitted: for one that is being restored."""
+    today = backfill.clock().date()
+    others = _from_trackers(backfill).submitted.get(today, 0)
+    return {today: max(0, read_budget(backfill).submitted.get(today, 0) - others)}
+
+
 def _in_format_one(tracker: Tracker) -> dict[date, int]:
     """The nearest that such a tracker has to the submissions of a day."""
     days = Counter({} if tracker.submitted_by_day else tracker.succeeded_by_day)

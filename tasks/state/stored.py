@@ -2,17 +2,29 @@
 
 import os
 from collections.abc import Callable
-from typing import ClassVar, Self
+from typing import ClassVar, Self, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
 from hlsvi.compute import documents
-from hlsvi.compute.errors import FormatError, NotFound
+from hlsvi.compute.errors import FormatError, NewerFormat, NotFound
 from hlsvi.compute.storage import Store
+
+T = TypeVar("T")
 
 
 def token() -> str:
     return os.urandom(5).hex()
+
+
+def if_readable(read: Callable[[], T]) -> T | None:
+    """None for a file that is damaged or gone. One from a later release is neither."""
+    try:
+        return read()
+    except NewerFormat:
+        raise
+    except (FormatError, NotFound):
+        return None
 
 
 class Conflict(Exception):

@@ -10,7 +10,7 @@ from hlsvi.compute.recipe import Recipe
 from hlsvi.deployments.synthetic import write_granule
 from hlsvi.tasks.feeder import feed
 from hlsvi.tasks.granules import inventory, keys
-from hlsvi.tasks.orders import drafts, lifecycle, planning
+from hlsvi.tasks.orders import drafts, lifecycle, moves, planning
 from hlsvi.tasks.state.order import OrderState, find_order, read_order
 from hlsvi.tasks.sweep import sweep
 from tests.support.commands import counts
@@ -31,7 +31,7 @@ EXPECTED = {
     "cancelled": "reset>draft close>closed delete>gone",
     "closed": "delete>gone",
 }
-MOVES = [move for move in lifecycle.MOVES if move not in lifecycle.AUTOMATIC]
+MOVES = [move for move in moves.MOVES if move not in moves.AUTOMATIC]
 
 
 def world_in(state):

@@ -1,0 +1,78 @@
+"""Brings back an order's requested list and its inventory, and the feeder's place in that."""
+
+import numpy as np
+
+from hlsvi.compute.storage import Store
+from hlsvi.tasks.attempts.submission import active_items
+from hlsvi.tasks.granules import inventory, keys
+from hlsvi.tasks.granules.keys import Keys
+from hlsvi.tasks.orders import planning
+from hlsvi.tasks.state.backfill import Backfill
+from hlsvi.tasks.state.ledger import Ledger
+from hlsvi.tasks.state.order import (
+    FOLLOWING,
+    REQUESTED,
+    Order,
+)
+from hlsvi.tasks.state.stored import if_readable
+from hlsvi.tasks.state.tracker import Tracker
+
+
+def _begun(store: Store, tracker: Tracker) -> tuple[Keys, Keys]:
+    """The granules that have a row, and those whose first attempt is running. Both ascending."""
+    parts = [part["granule_key"].to_numpy() for part in Ledger(store, tracker).parts(["seq"])]
+    with_row = keys.distinct(np.concatenate(parts))
+    running = keys.distinct(
+        keys.encode(item.granule_id for _, _, item in active_items(store, tracker))
+    )
+    return with_row, running[~keys.among(running, with_row)]
+
+
+def restore_requested(
+    backfill: Backfill, order: Order, tracker: Tracker, listed: Keys | None, lacking: list[str]
+) -> None:
+    store = backfill.store_of(order.name)
+    if listed is None:
+        lacking.append("the granules that were not yet fed: order them again from their list")
+    first = if_readable(lambda: inventory.read_first(store, REQUESTED))
+    parts = [*_begun(store, tracker), listed]
+    if first is None:
+        first = keys.joined(*(part for part in parts if part is not None))
+    parts += [first, if_readable(lambda: inventory.read_added(store, REQUESTED))]
+    if order.supplier:  # which was given the granules of its months
+        theirs = backfill.store_of(order.supplier)
+        parts.append(if_readable(lambda: inventory.read_keys(theirs, REQUESTED)))
+    known = keys.joined(*(part for part in parts if part is not None))
+    # Its months' granules are found again in the source, even for a supplier.
+    known = planning.with_whole_months(backfill, order.model_copy(update={"serves": None}), known)
+    store.delete([FOLLOWING])  # so that it looks again from its start
+    inventory.write_added(store, REQUESTED, keys.without(known, first))
+    inventory.write(store, REQUESTED, first)
+
+
+def restore_inventory(backfill: Backfill, order: Order, tracker: Tracker) -> Keys:
+    """What has been begun comes first, and the rest is selected as planning would."""
+    store = backfill.store_of(order.name)
+    begun = keys.distinct(np.concatenate(_begun(store, tracker)))
+    tracker.months_before = planning.settled_before(order, backfill.clock())
+    rest = planning.chosen_units(
+        order, inventory.read_keys(store, REQUESTED), tracker.months_before
+    )
+    rest = keys.without(rest, begun)
+    if len(begun) + len(rest) != tracker.total:  # or planning left none out, and they are all ours
+        rest = planning.still_wanted(backfill, order, rest)[0]
+    listed = np.concatenate([begun[::-1], rest if order.terms.oldest_first else rest[::-1]])
+    inventory.delete_pages(store, inventory.INVENTORY)
+    inventory.write(store, inventory.INVENTORY, listed)
+    tracker.total, tracker.row_start = len(listed), len(begun)
+    return listed
+
+
+def count_afresh(store: Store, tracker: Tracker, listed: Keys) -> None:
+    with_row, running = _begun(store, tracker)
+    is_running = keys.among(listed, running)
+    untouched = np.flatnonzero(~keys.among(listed, with_row) & ~is_running)
+    # Rows further on that have a history are passed over by the feeder.
+    past_running = np.flatnonzero(is_running)[-1] + 1 if is_running.any() else 0
+    tracker.total = len(listed)
+    tracker.row_start = int(max(untouched[0] if len(untouched) else len(listed), past_running))
