@@ -54,10 +54,8 @@ def restore_inventory(backfill: Backfill, order: Order, tracker: Tracker) -> Key
     """What has been begun comes first, and the rest is selected as planning would."""
     store = backfill.store_of(order.name)
     begun = keys.distinct(np.concatenate(_begun(store, tracker)))
-    tracker.months_before = planning.settled_before(order, backfill.clock())
-    rest = planning.chosen_units(
-        order, inventory.read_keys(store, REQUESTED), tracker.months_before
-    )
+    months_before = planning.settled_before(order, backfill.clock())
+    rest = planning.chosen_units(order, inventory.read_keys(store, REQUESTED), months_before)
     rest = keys.without(rest, begun)
     if len(begun) + len(rest) != tracker.total:  # or planning left none out, and they are all ours
         rest = planning.still_wanted(backfill, order, rest)[0]

@@ -70,7 +70,7 @@ def catch_up(backfill: Backfill, order: Order) -> int:
 
     # The inputs first, or a unit would be told that they will never come.
     if supplier := supplier_of(backfill, order):
-        add(backfill, supplier, needed_for(backfill, order, keys.joined(new, grown)))
+        add(backfill, supplier, needed_for(backfill, order, keys.joined(new, had)))
     extend_inventory(backfill, order, new)
     grown = keys.without(grown, planning.produced(backfill, order, grown))
     again = remaking.make_again(backfill, order, dict.fromkeys(keys.decode(grown)))
