@@ -68,16 +68,17 @@ def redrive(backfill: Backfill, order: Order, request: Redrive, limit: int | Non
         tracker.credit(backfill.run_id, granules)
 
     moved = journal.revise(backfill, order, chosen, new, credit, states=states)
-    _redrive_dependents(backfill, order, chosen)
+    redrive_dependents(backfill, order, chosen)
     return moved
 
 
-def _redrive_dependents(backfill: Backfill, order: Order, unit_ids: list[str]) -> None:
+def redrive_dependents(backfill: Backfill, order: Order, unit_ids: list[str]) -> None:
     """What was given up for want of these inputs waits for them again."""
     units, uncredited = np.sort(keys.encode(unit_ids)), backfill.but(run_id=None)
-    for other, _ in tracked_orders(backfill) if unit_ids else ():
+    for other, tracker in tracked_orders(backfill) if unit_ids else ():
         needed = other.product.inputs
-        if needed and other.takes_work and order.makes(needed, other.output):
+        has_given_up = other.takes_work and tracker.count("failed", "skipped")
+        if needed and has_given_up and order.makes(needed, other.output):
             theirs = keys.decode(members.units_of(other, units)).to_list()
             with isolated(backfill, other.name):
                 redrive(uncredited, other, Redrive(theirs, UPSTREAM))

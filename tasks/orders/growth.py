@@ -10,7 +10,7 @@ from datetime import date, timedelta
 import numpy as np
 
 from hlsvi.compute.errors import UsageError
-from hlsvi.tasks.attempts import remaking
+from hlsvi.tasks.attempts import redrive, remaking
 from hlsvi.tasks.granules import inventory, keys
 from hlsvi.tasks.granules.inventory import INVENTORY
 from hlsvi.tasks.granules.keys import Keys
@@ -72,6 +72,7 @@ def catch_up(backfill: Backfill, order: Order) -> int:
     if supplier := supplier_of(backfill, order):
         add(backfill, supplier, needed_for(backfill, order, keys.joined(new, had)))
     extend_inventory(backfill, order, new)
+    redrive.redrive_dependents(backfill, order, keys.decode(keys.joined(new, had)).to_list())
     grown = keys.without(grown, planning.produced(backfill, order, grown))
     again = remaking.make_again(backfill, order, dict.fromkeys(keys.decode(grown)))
 
