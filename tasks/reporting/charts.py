@@ -71,6 +71,7 @@ def progress(axes: Any, figures: Figures) -> None:
             axes.bar(places, table[name], 0.9 * width, bottom, color=colour, label=name)
         bottom = bottom + table[name].to_numpy()
     years = table["year"].unique().sort()
+    axes.xaxis.remove_overlapping_locs = False  # the middle one of three is at its year
     axes.set_xticks(places, table["platform"], minor=True, fontsize=7)
     axes.set_xticks(years, years.cast(pl.String))
     axes.tick_params("x", which="both", length=0)
