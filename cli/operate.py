@@ -45,7 +45,7 @@ def redrive(
     chosen = c.selection(start, end, platforms)
     request = Redrive(named, cause, chosen, cancelled, memory_mb, timeout_seconds, reprocess)
     moved = redrive_granules(c.open_existing(state), order, request, limit)
-    c.print_counts({"redriven": moved, "not_failed": len(named) - moved if named else 0}, as_json)
+    c.print_counts({"redriven": moved, "not_failed": max(0, len(named or ()) - moved)}, as_json)
 
 
 def cancel(
@@ -138,6 +138,9 @@ def pull(
     start: c.Start = None,
     end: c.End = None,
     tiles: c.Tiles = None,
+    checksums: Annotated[
+        bool, Option("--checksums", help="Read what is there already, and replace what differs.")
+    ] = False,
     as_json: c.Json = False,
 ) -> None:
     """Copy the products that a location lacks from the output. Run it again to resume."""
@@ -146,6 +149,6 @@ def pull(
     backfill = c.open_existing(state)
     if not (location := location or backfill.settings.pull_to):
         raise UsageError("say where the products go: hlsvi pull LOC")
-    done = pulling.pull(backfill, location, order, c.selection(start, end, None, tiles))
+    done = pulling.pull(backfill, location, order, c.selection(start, end, None, tiles), checksums)
     faults = done[pulling.DAMAGED] + done[pulling.GONE]
     c.print_done(backfill, {"copied": 0, "already there": 0, **done}, as_json, faults)

@@ -88,13 +88,15 @@ def run(
     request = Request.of(
         backfill.settings, chosen | vars(search.selection), asked.lists, lambda _: search
     )
+    began = backfill.clock()
     # In a state of the user's choosing, another list under the same name is taken for a mistake.
     started = _start(backfill, order, request, asked, by_list=not (lists and chose_state))
     if not chose_state or (not order and started.name != "default"):
         c.note(f"This is order {started.name} in {backfill.state.location}.")
     if started.estimate and started.estimate.already_produced:
         c.note(f"Left out: {started.estimate.already_produced:,} already produced")
-    for line in inputs_lines(started):
+    was_planned_now = any(move.move == "plan" and move.at >= began for move in started.history)
+    for line in inputs_lines(started) if was_planned_now else ():
         c.note(line)
     ended = run_to_end(backfill, started.name, stay=bool(request.terms.follow))
     counts = print_overall(backfill, ended.name, as_json)

@@ -66,11 +66,16 @@ def print_overall(backfill: "Backfill", order: str | None, as_json: bool) -> dic
             c.say(f"Order {each['name']} is {each['outage']}")
         if each["follows"]:
             c.say(f"Order {each['name']} follows: {each['follows']}.")
+        if each["follows"] and each["months_before"]:
+            c.say(
+                f"Months from {each['months_before']:%Y-%m} on are not counted until they settle."
+            )
         if each["revised"]:
             listed = backfill.store_of(each["name"]).uri(REVISED)
             c.say(
                 f"Revised since their products were made: {each['revised']:,}, listed in {listed}"
             )
+            c.say(f"To make them again: hlsvi order edit {each['name']} --remake-revised")
         if each["breaker"]:
             c.say(f"The circuit breaker suspended {each['name']}: {each['breaker']}.")
     return found

@@ -35,6 +35,10 @@ class MissingInput(HlsviError):
     """A granule's file is not in the source."""
 
 
+class BadUpstream(HlsviError):
+    """A product that this one is made from is damaged, or gone."""
+
+
 class Denied(HlsviError):
     """A granule's file may not be read, though the source itself may."""
 

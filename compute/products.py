@@ -77,7 +77,7 @@ class ProductClass:
     def __str__(self) -> str:
         if self.indices:
             return f"vi ({', '.join(self.indices)})"
-        return f"{self.name} {self.version}" if self.command else self.name
+        return f"{self.name} v{self.version}" if self.command else self.name
 
     @property
     def is_for_the_archive(self) -> bool:

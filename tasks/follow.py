@@ -58,6 +58,7 @@ def _follow(backfill: Backfill, order: Order) -> Counter[str]:
         if seen[each] >= last.at - overlap and seen[each] != last.seen.get(each)
     }
     revised = revisions.act_on(backfill, order, changed) if changed else 0
+    revised += revisions.make_noted_again(backfill, order)
     added = growth.add(backfill, order, keys.without(matching, known))
 
     recent = {each: at for each, at in seen.items() if at >= now - overlap}

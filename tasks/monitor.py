@@ -169,8 +169,7 @@ def _made_without_receipt(
 
 @step("record the outcomes")
 def record_outcomes(backfill: Backfill, order: Order, finished: list[FinishedJob]) -> Counter[str]:
-    settings, reads_the_source = backfill.settings, order.product.inputs is None
-    wait = timedelta(hours=order.terms.wait_for_inputs_hours * reads_the_source)
+    settings, wait = backfill.settings, timedelta(hours=order.terms.wait_for_inputs_hours)
 
     def decide(ledger: Ledger) -> Counter[str]:
         tracker, now = ledger.tracker, backfill.clock()

@@ -15,6 +15,7 @@ from hlsvi.compute.frame.manifest import Manifest
 from hlsvi.compute.frame.publish import Sums, sums_of
 from hlsvi.compute.products import Address
 from hlsvi.compute.storage import Arena, Store, check_writable, is_inside, normalise
+from hlsvi.tasks.audit import product_faults
 from hlsvi.tasks.granules import keys
 from hlsvi.tasks.granules.selection import Selection
 from hlsvi.tasks.orders import places
@@ -26,7 +27,13 @@ from hlsvi.tasks.state.walk import isolated, known_orders
 DAMAGED, GONE = "damaged in the output", "gone from the output"
 
 
-def pull(backfill: Backfill, location: str, name: str | None, selection: Selection) -> Counter[str]:
+def pull(
+    backfill: Backfill,
+    location: str,
+    name: str | None,
+    selection: Selection,
+    checksums: bool = False,
+) -> Counter[str]:
     """Counts products by what became of them, and the files and bytes that were copied."""
     location, orders = normalise(location), known_orders(backfill, name)
     check_writable(location)
@@ -36,7 +43,7 @@ def pull(backfill: Backfill, location: str, name: str | None, selection: Selecti
     done: Counter[str] = Counter()
     for order, _ in orders:
         with isolated(backfill, order.name):
-            _pull_order(backfill, order, backfill.open(location), selection, done)
+            _pull_order(backfill, order, backfill.open(location), selection, checksums, done)
     return +done
 
 
@@ -52,32 +59,37 @@ def _check_apart(order: Order, location: str) -> None:
 
 @step("copy an order's products")
 def _pull_order(
-    backfill: Backfill, order: Order, home: Store, selection: Selection, done: Counter[str]
+    backfill: Backfill,
+    order: Order,
+    home: Store,
+    selection: Selection,
+    checksums: bool,
+    done: Counter[str],
 ) -> None:
     def made(ledger: Ledger) -> pl.Series:
         condition = pl.col("latest") & (pl.col("outcome") == "SUCCESS") & selection.condition
         return ledger.select(condition, ["granule_key"], selection.where)["granule_key"].sort()
 
     output = backfill.open(order.output)
+    selection = selection.in_whole_months() if order.product.is_monthly else selection
     for unit_id in keys.decode(with_ledger(backfill.store_of(order.name), made).to_numpy()):
         address = order.address(unit_id)
         try:
-            _pull_product(output, home, address, done)
+            _pull_product(output, home, address, _whole_at(home, address, checksums), done)
         except (BrokenProduct, NotFound) as error:
             logging.getLogger("hlsvi").warning("%s is not copied: %s", address.id, error)
             done[GONE if isinstance(error, NotFound) else DAMAGED] += 1
 
 
-def _whole_at(home: Store, address: Address) -> Manifest | None:
-    try:
-        found = manifest.read(home, address)
-    except BrokenProduct:
-        return None
-    return found if found and not manifest.size_faults(home, address, found) else None
+def _whole_at(home: Store, address: Address, checksums: bool) -> Manifest | None:
+    faults = product_faults.file_faults(home, address, checksums=checksums)
+    return None if faults else manifest.read(home, address)
 
 
-def _pull_product(output: Store, home: Store, address: Address, done: Counter[str]) -> None:
-    ours, theirs = _whole_at(home, address), output.find(address.manifest_key)
+def _pull_product(
+    output: Store, home: Store, address: Address, ours: Manifest | None, done: Counter[str]
+) -> None:
+    theirs = output.find(address.manifest_key)
     wanted = theirs and manifest.parse(address, *theirs)
     # A redelivery changes a manifest, and none of its files.
     if ours and (not wanted or ours.files == wanted.files):

@@ -11,9 +11,9 @@ import numpy as np
 
 from hlsvi.compute.errors import (
     BadInput,
+    BadUpstream,
     BrokenProduct,
     CommandFailed,
-    MissingInput,
     NotFound,
     Unsteady,
     is_outside,
@@ -29,6 +29,8 @@ from hlsvi.compute.products import FMASK, MANIFEST_ENDING, Address
 from hlsvi.compute.raster.reader import Raster
 from hlsvi.compute.storage import Arena, Held, Store, open_store
 from hlsvi.compute.storage.directory import LITTER
+
+_MEND = "; `hlsvi verify --repair` makes it again"
 
 
 class MakingOwn(Making):
@@ -82,9 +84,11 @@ class MakingOwn(Making):
         try:
             found = publish.existing(store, address)
         except BrokenProduct as error:
-            raise BadInput(f"its input {address.id} of {address.product}: {error}") from error
+            raise BadUpstream(
+                f"its input {address.id} of {address.product} is damaged ({error}){_MEND}"
+            ) from error
         if found is None:
-            raise MissingInput(f"{store.uri(address.manifest_key)} is missing")
+            raise BadUpstream(f"its input {store.uri(address.manifest_key)} is missing{_MEND}")
         core = found.stac_core
         self._note_footprint(core, core.get("properties", {}).get("eo:cloud_cover"))
         for listed in self._wanted_of(found.manifest.files, address):
@@ -92,7 +96,7 @@ class MakingOwn(Making):
             try:
                 file = store.fetch(key, self._arena)[0]
             except NotFound as error:
-                raise MissingInput(str(error)) from error
+                raise BadUpstream(f"its input {error}{_MEND}") from error
             if sums_of(file) != (listed["size"], listed["checksum"]):  # it may be being made again
                 raise Unsteady(f"{store.uri(key)} does not have the checksum in its manifest")
             is_one_of_many = self._product.is_monthly and not address.product.is_monthly

@@ -86,7 +86,7 @@ class Receipt:
     files: list[dict[str, Any]] = field(default_factory=list)
     stac: dict[str, Any] | None = None
     skipped: str | None = None  # the reason, for a unit that is to have no product
-    # For a failure: kind is permanent, transient, memory or missing, or one of SYSTEM_KINDS.
+    # For a failure: kind is permanent, transient, memory, missing, upstream or in SYSTEM_KINDS.
     error_kind: str | None = None
     error: str | None = None
     traceback: str | None = None

@@ -5,6 +5,7 @@ import traceback
 
 from hlsvi.compute.documents import encodable, timestamp
 from hlsvi.compute.errors import (
+    BadUpstream,
     CommandFailed,
     LoginRefused,
     MissingInput,
@@ -24,6 +25,8 @@ _MESSAGE_LIMIT, _TRACEBACK_LIMIT = 1000, 8000
 def error_kind(error: BaseException) -> str:
     if isinstance(error, CommandFailed):
         return error.kind
+    if isinstance(error, BadUpstream):
+        return "upstream"
     if isinstance(error, MissingInput):
         return "missing"
     if isinstance(error, LoginRefused):

@@ -7,7 +7,9 @@ from typing import Literal
 from hlsvi.compute.frame.plan import EXIT_INTERRUPTED, EXIT_TRANSIENT, SYSTEM_KINDS, Receipt
 from hlsvi.tasks.attempts.events import Ending
 
-FailureClass = Literal["transient", "memory", "timeout", "cancelled", "permanent", "system"]
+FailureClass = Literal[
+    "transient", "memory", "timeout", "cancelled", "permanent", "upstream", "system"
+]
 FORGOTTEN = "The engine no longer knows the job"
 
 _SPOT = re.compile(r"host ec2|spot task was interrupted|spot interruption")
@@ -98,6 +100,8 @@ def classify_receipt(receipt: Receipt) -> Failure:
         return Failure("transient", message)
     if kind == "memory":
         return Failure("memory", message)
+    if kind == "upstream":
+        return Failure("upstream", message)
     return Failure("permanent", message, missing_input=kind == "missing")
 
 

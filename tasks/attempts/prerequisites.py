@@ -60,11 +60,13 @@ def _standings(
             store, is_supplier = backfill.store_of(maker.name), maker.serves == order.name
             if is_supplier and len(inventory.read_added(store, REQUESTED, tracker.added_seen)):
                 return dict.fromkeys(unit_ids, AWAITING)  # it has yet to act on what it was given
-            theirs = _in_order(backfill, maker, [each for each in unit_ids if each not in found])
-            if is_supplier:
-                found |= theirs
-            else:
-                others = theirs | others | {k: v for k, v in theirs.items() if v == AWAITING}
+            asked = [each for each in unit_ids if each not in found]
+            theirs, may_be_elsewhere = _in_order(backfill, maker, asked)
+            for unit_id, standing in theirs.items():
+                if is_supplier and unit_id not in may_be_elsewhere:
+                    found[unit_id] = standing
+                elif standing == AWAITING or unit_id not in others:
+                    others[unit_id] = standing
     if order.supplier in backfill.troubles:
         return dict.fromkeys(unit_ids, AWAITING)
 
@@ -79,14 +81,20 @@ def _standings(
     return found
 
 
-def _in_order(backfill: Backfill, maker: Order, unit_ids: list[str]) -> dict[str, Standing]:
-    """One that the order does not have is left out, and so is one that it has cancelled."""
+def _in_order(
+    backfill: Backfill, maker: Order, unit_ids: list[str]
+) -> tuple[dict[str, Standing], set[str]]:
+    """One that the order does not have is left out, and so is one that it has cancelled.
 
-    def look(ledger: Ledger) -> dict[str, Standing]:
-        tracker, columns = ledger.tracker, ["granule_id", "state", "delivery", "message"]
+    Also those that it failed to make, and for which anyone else's product would do.
+    """
+
+    def look(ledger: Ledger) -> tuple[dict[str, Standing], set[str]]:
+        tracker = ledger.tracker
+        columns = ["granule_id", "state", "delivery", "message", "replace_before"]
         rows = ledger.of_granules(unit_ids, columns).filter("latest").select(columns)
-        found = {}
-        for unit_id, state, delivery, message in rows.iter_rows():
+        found, may_be_elsewhere = {}, set()
+        for unit_id, state, delivery, message, replace_before in rows.iter_rows():
             if unit_id in tracker.outdated or state in ("active", "retrying", "awaiting"):
                 found[unit_id] = AWAITING
             elif state == "succeeded" or delivery:  # whatever the archive says of it
@@ -95,12 +103,14 @@ def _in_order(backfill: Backfill, maker: Order, unit_ids: list[str]) -> dict[str
                 found[unit_id] = Standing("skipped", message)
             elif state == "failed":
                 found[unit_id] = Standing("failed", f"has failed: {message}")
+                if not replace_before and not maker.product.is_monthly:
+                    may_be_elsewhere.add(unit_id)
         rowless = set(unit_ids).difference(rows["granule_id"])
         if rowless and not tracker.rest_cancelled:
             found |= dict.fromkeys(inventory.rows_of(ledger.store, rowless), AWAITING)
-        return found
+        return found, may_be_elsewhere
 
-    return with_ledger(backfill.store_of(maker.name), look) if unit_ids else {}
+    return with_ledger(backfill.store_of(maker.name), look) if unit_ids else ({}, set())
 
 
 @step("look for the inputs' products")
@@ -108,7 +118,9 @@ def look_for_products(backfill: Backfill, order: Order, needed: ProductClass) ->
     """Release the units whose inputs have come. Returns how many are told that they never will."""
     store, now = backfill.store_of(order.name), backfill.clock()
     tracker = read_tracker(store)
-    makers = [(maker.name, maker.state, own.seq) for maker, own in _makers(backfill, order, needed)]
+    makers = [
+        (m.name, m.state, own.seq, own.added_seen) for m, own in _makers(backfill, order, needed)
+    ]
     seen = str([tracker.seq, *makers])
     if seen == tracker.inputs_seen and now - (tracker.inputs_looked_at or now) < _LOOK_ANYWAY:
         return 0

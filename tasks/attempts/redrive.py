@@ -1,11 +1,13 @@
 """Moves granules from the failure queue back to the retry queue."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
 
+from hlsvi.compute.documents import timestamp
+from hlsvi.tasks.attempts import remaking
 from hlsvi.tasks.attempts.policy import for_reprocessing
 from hlsvi.tasks.granules import keys
 from hlsvi.tasks.granules.selection import Selection
@@ -36,7 +38,7 @@ def redrive(backfill: Backfill, order: Order, request: Redrive, limit: int | Non
     named, now = request.granule_ids, backfill.clock()
     states = ["failed", "cancelled"] if request.cancelled else ["failed"]
     states = states if named is None else ["failed", "cancelled", "skipped"]
-    columns = ["granule_id", "platform", "tile", "failure_class", "cause", "message"]
+    columns = ["granule_id", "platform", "tile", "failure_class", "cause", "message", "state"]
     found = with_ledger(
         backfill.store_of(order.name), lambda ledger: ledger.in_state(*states, columns=columns)
     )
@@ -44,7 +46,7 @@ def redrive(backfill: Backfill, order: Order, request: Redrive, limit: int | Non
     if named is not None:
         found = found.filter(pl.col("granule_id").is_in(list(named)))
     if request.cause:
-        said = pl.concat_str(columns[3:], separator="\n", ignore_nulls=True).str.to_lowercase()
+        said = pl.concat_str(columns[3:6], separator="\n", ignore_nulls=True).str.to_lowercase()
         found = found.filter(said.str.contains(request.cause.lower(), literal=True))
 
     def new(row: Row) -> Row | None:
@@ -69,16 +71,34 @@ def redrive(backfill: Backfill, order: Order, request: Redrive, limit: int | Non
 
     moved = journal.revise(backfill, order, chosen, new, credit, states=states)
     redrive_dependents(backfill, order, chosen)
+    were_skipped = set(found.filter(state="skipped")["granule_id"]).intersection(chosen)
+    _remake_months(backfill, order, sorted(were_skipped), timestamp(now))
     return moved
+
+
+def _dependents(
+    backfill: Backfill, order: Order, unit_ids: list[str]
+) -> Iterator[tuple[Order, Tracker, list[str]]]:
+    """The orders that take this one's products, each with its units that are made from these."""
+    units = np.sort(keys.encode(unit_ids))
+    for other, tracker in tracked_orders(backfill) if unit_ids else ():
+        needed = other.product.inputs
+        if needed and other.takes_work and order.makes(needed, other.output):
+            yield other, tracker, keys.decode(members.units_of(other, units)).to_list()
 
 
 def redrive_dependents(backfill: Backfill, order: Order, unit_ids: list[str]) -> None:
     """What was given up for want of these inputs waits for them again."""
-    units, uncredited = np.sort(keys.encode(unit_ids)), backfill.but(run_id=None)
-    for other, tracker in tracked_orders(backfill) if unit_ids else ():
-        needed = other.product.inputs
-        has_given_up = other.takes_work and tracker.count("failed", "skipped")
-        if needed and has_given_up and order.makes(needed, other.output):
-            theirs = keys.decode(members.units_of(other, units)).to_list()
-            with isolated(backfill, other.name):
-                redrive(uncredited, other, Redrive(theirs, UPSTREAM))
+    for other, tracker, theirs in _dependents(backfill, order, unit_ids):
+        with isolated(backfill, other.name):
+            if tracker.count("failed", "skipped"):
+                redrive(backfill.but(run_id=None), other, Redrive(theirs, UPSTREAM))
+
+
+def _remake_months(backfill: Backfill, order: Order, unit_ids: list[str], now: str) -> None:
+    """They were made without these inputs."""
+    for other, _, theirs in _dependents(backfill, order, unit_ids):
+        with isolated(backfill, other.name):
+            if other.product.is_monthly:
+                remaking.make_again(backfill, other, dict.fromkeys(theirs, now))
+                _remake_months(backfill, other, theirs, now)

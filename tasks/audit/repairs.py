@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping
 
-from hlsvi.tasks.attempts import adoption, lost, stopping
+from hlsvi.tasks.attempts import adoption, lost, redrive, stopping
 from hlsvi.tasks.attempts.policy import for_reprocessing
 from hlsvi.tasks.state import journal, logs
 from hlsvi.tasks.state.backfill import Backfill
@@ -34,7 +34,9 @@ def repair(backfill: Backfill, order: Order, faults: Mapping[str, set[str]], seq
     if not order.takes_work:
         return repaired + (stopping.end_what_waits(backfill, order) if named("stranded") else 0)
     repaired += adoption.adopt_finished(backfill, order) if named("unrecorded") else 0
-    return repaired + journal.revise(backfill, order, named("product", "unrecorded"), remade)
+    repaired += journal.revise(backfill, order, named("product", "unrecorded"), remade)
+    redrive.redrive_dependents(backfill, order, named("product", "unrecorded"))
+    return repaired
 
 
 def _write_logs_again(backfill: Backfill, order: Order, granule_ids: list[str]) -> int:

@@ -1,5 +1,6 @@
 """Checks an order's inventory, ledger, logs, queues and output against each other."""
 
+import logging
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -87,6 +88,13 @@ def verify(backfill: Backfill, order: Order, checks: Checks, *, repair: bool = F
     """Safe beside running flows: a granule that changes state meanwhile is not judged."""
     store = backfill.store_of(order.name)
     journal.apply_pending(backfill, order)
+    if checks.pixels and order.product.command:
+        # A team's own command may do more than compute, and is not run for a check.
+        said = (
+            "%s has a command of its own, so order %s gets its checksums compared, not its pixels"
+        )
+        logging.getLogger("hlsvi").warning(said, order.product, order.name)
+        checks = Checks(checks.selection, checksums=True)
     check = _Verification(backfill, order, checks)
     faults = check.run()
     if repair:  # or a product that was ingested and let go would be made again
@@ -199,8 +207,7 @@ class _Verification:
         ):
             if faults == [product_faults.NO_MANIFEST] and delivery == "ingested":
                 continue  # the archive has it, and the output may let its copy expire
-            # A team's own command may do more than compute, and is not run for a check.
-            if self.checks.pixels and not faults and not self.order.product.command:
+            if self.checks.pixels and not faults:
                 faults, why_not = product_faults.pixel_faults(
                     self.output, self.order.address(granule_id), self.recipe
                 )

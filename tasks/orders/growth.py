@@ -17,6 +17,7 @@ from hlsvi.tasks.granules.keys import Keys
 from hlsvi.tasks.orders import drafts, planning
 from hlsvi.tasks.state import members
 from hlsvi.tasks.state.backfill import Backfill, step
+from hlsvi.tasks.state.ledger import Ledger, with_ledger
 from hlsvi.tasks.state.order import REQUESTED, Order, supplier_of, tracker_of
 from hlsvi.tasks.state.tracker import Tracker, change_tracker
 
@@ -90,6 +91,30 @@ def _newly_settled(backfill: Backfill, order: Order, tracker: Tracker, before: d
     span = keys.span(tracker.months_before, before and before - timedelta(1))
     listed = inventory.read_between(backfill.store_of(order.name), REQUESTED, *span)
     return planning.chosen_units(order, listed, before)
+
+
+def order_missing_inputs(backfill: Backfill, order: Order) -> None:
+    """Before a retry: an input that planning found, or left to another order, may be gone since."""
+
+    def given_up(ledger: Ledger) -> Keys:
+        failed = ledger.in_state("failed", columns=["failure_class"])
+        return failed.filter(failure_class=redrive.UPSTREAM)["granule_key"].sort().to_numpy()
+
+    if order.supplier:
+        _order_inputs_of(backfill, order, with_ledger(backfill.store_of(order.name), given_up))
+
+
+def _order_inputs_of(backfill: Backfill, order: Order, units: Keys) -> None:
+    supplier = supplier_of(backfill, order)
+    if not (supplier and supplier.takes_work and len(units)):
+        return
+    granules = needed_for(backfill, order, units)
+    add(backfill, supplier, granules)
+    needed = members.units_of(supplier, granules)
+    left_out = keys.without(needed, listed_among(backfill, supplier, needed, INVENTORY))
+    missing = planning.still_wanted(backfill, supplier, left_out)[0]
+    _order_inputs_of(backfill, supplier, missing)
+    extend_inventory(backfill, supplier, missing)
 
 
 def needed_for(backfill: Backfill, order: Order, units: Keys) -> Keys:

@@ -1,5 +1,6 @@
 """What follows when a granule that an order has is revised under the same ID."""
 
+import re
 from datetime import datetime
 from typing import NamedTuple
 
@@ -32,7 +33,7 @@ class _Reading(NamedTuple):
 
 def act_on(backfill: Backfill, order: Order, changed: Sightings) -> int:
     """Returns how many of these granules changed after they were read."""
-    chain = [order] if order.terms.follow == INPUTS else chain_of(backfill, order)
+    chain = _chain(backfill, order)
     reader = chain[-1]
     unit_of = dict(zip(changed, _units(reader, changed), strict=True))
     read = _readings(backfill, reader, set(unit_of.values()), order.history[0].at)
@@ -51,6 +52,23 @@ def act_on(backfill: Backfill, order: Order, changed: Sightings) -> int:
         redrive.redrive(backfill, reader, redrive.Redrive(sorted(unmade)))
     _note(backfill, order, {each for each in stale if unit_of[each] not in unmade})
     return len(stale)
+
+
+def make_noted_again(backfill: Backfill, order: Order) -> int:
+    """Those that were noticed before the order asked for revised granules to be made again."""
+    store = backfill.store_of(order.name)
+    if not order.terms.remake_revised or not (listed := store.stat(REVISED)):
+        return 0
+    stale = dict.fromkeys(noted(backfill, order), listed.modified)
+    for each in reversed(_chain(backfill, order)):
+        _make_again(backfill, each, stale)
+    store.delete([REVISED])
+    return len(stale)
+
+
+def _chain(backfill: Backfill, order: Order) -> list[Order]:
+    """Down to the order that reads what this one follows."""
+    return [order] if order.terms.follow == INPUTS else chain_of(backfill, order)
 
 
 def _units(order: Order, changed: Sightings) -> list[str]:
@@ -98,11 +116,12 @@ def _make_again(backfill: Backfill, order: Order, stale: Sightings) -> None:
         inventory.append(store, REQUESTED, keys.distinct(keys.encode(stale)))
         growth.extend_inventory(backfill, order, keys.distinct(keys.encode(outdated)))
         remaking.make_again(backfill, order, {each: timestamp(at) for each, at in outdated.items()})
+        growth.catch_up(backfill, order)
 
 
 def noted(backfill: Backfill, order: Order) -> set[str]:
     found = backfill.store_of(order.name).find(REVISED)
-    return set(found[0].decode(errors="replace").split()) if found else set()
+    return set(re.findall(keys.VALID_ID, found[0].decode(errors="replace"))) if found else set()
 
 
 def _note(backfill: Backfill, order: Order, granule_ids: set[str]) -> None:

@@ -85,14 +85,22 @@ def prepare(
     earlier = find_order(backfill, name)
     order = earlier or drafts.create(backfill, name, granules, terms, by, search)
     check_same(backfill, order, terms, ())
-    is_same = order.list_digest == drafts.digest(granules)
-    if not (is_same or order.terms.follow or len(growth.listed_among(backfill, order, granules))):
+    if not _is_its_list(backfill, order, granules):
         raise _differs(backfill, order, f"list of granules (`hlsvi order add {name}` adds to it)")
     may_have_grown = not search or (order.product.is_monthly and can_be_listed(terms.source))
     if earlier and may_have_grown and order.takes_work:
         growth.add(backfill, order, granules)
         lifecycle.advance_all(backfill)
     return take_to(backfill, name, until, by)
+
+
+def _is_its_list(backfill: Backfill, order: Order, granules: Keys) -> bool:
+    """As it was, or grown. A part of it, or a list with nothing of it, is taken for a mistake."""
+    if order.terms.follow or order.list_digest == drafts.digest(granules):
+        return True
+    first = inventory.read_first(backfill.store_of(order.name), REQUESTED)
+    is_a_part = keys.among(granules, first).all()
+    return not is_a_part and len(growth.listed_among(backfill, order, granules)) > 0
 
 
 def take_to(backfill: Backfill, name: str, state: str, by: str) -> Order:

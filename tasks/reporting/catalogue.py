@@ -1,5 +1,7 @@
 """Finds products in the ledger, and counts them by facet."""
 
+import dataclasses
+import functools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -70,31 +72,34 @@ def _intersects(box: Box) -> pl.Expr:
 
 def search(backfill: Backfill, query: Query) -> pl.DataFrame:
     """The matching products, newest first, in a compact form that `pages` spells out."""
-    frames = []
-    for order, _ in known_orders(backfill, query.order):
-        texts = {"order": order.name, "product": order.product.name}
-        texts["place"] = f"{order.output}/{order.product.root}"
-        named = {name: pl.lit(text) for name, text in texts.items()}
-
-        def find(ledger: Ledger, named: dict[str, pl.Expr] = named) -> list[pl.DataFrame]:
-            condition = query.condition
-            parts = ledger.parts([*_STORED, *condition.meta.root_names()], query.selection.where)
-            return [
-                part.filter(condition)
-                .select("granule_key", *_STORED, **named)
-                .with_columns(_SMALL, _KNOWN_CLOUD)
-                for part in parts
-            ]
-
+    frames, orders = [], [order for order, _ in known_orders(backfill, query.order)]
+    classes = sorted({order.product.name for order in orders})
+    if query.product and orders and query.product not in classes:
+        raise UsageError(f"no order makes {query.product!r}; they make {', '.join(classes)}")
+    for order in (each for each in orders if query.product in (None, each.product.name)):
         with isolated(backfill, order.name):
+            find = functools.partial(_find, order, query)
             frames += with_ledger(backfill.store_of(order.name), find)
     if not frames:
         raise UsageError("no order has been planned yet, so there are no products")
     found = pl.concat(frames).sort("granule_key", descending=True, maintain_order=True)
-    if query.product:
-        found = found.filter(product=query.product)
     # Two orders that cover one granule in one output have made one product.
     return found.unique(["granule_key", "place"], keep="first", maintain_order=True)
+
+
+def _find(order: Order, query: Query, ledger: Ledger) -> list[pl.DataFrame]:
+    if order.product.is_monthly and not query.selection.platforms:
+        query = dataclasses.replace(query, selection=query.selection.in_whole_months())
+    texts = {"order": order.name, "product": order.product.name}
+    texts["place"] = f"{order.output}/{order.product.root}"
+    named, condition = {name: pl.lit(text) for name, text in texts.items()}, query.condition
+    parts = ledger.parts([*_STORED, *condition.meta.root_names()], query.selection.where)
+    return [
+        part.filter(condition)
+        .select("granule_key", *_STORED, **named)
+        .with_columns(_SMALL, _KNOWN_CLOUD)
+        for part in parts
+    ]
 
 
 def facets(found: pl.DataFrame) -> dict[str, dict[str, int]]:

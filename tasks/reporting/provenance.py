@@ -33,6 +33,7 @@ def provenance(
                         "class": order.product.name,
                         "version": order.product.version,
                         "command": shlex.join(order.product.command) or None,
+                        "parameters": order.product.parameters or None,
                         "granule_id": granule_id,
                         "order": order.name,
                         "attempt": row.attempt,

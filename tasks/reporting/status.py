@@ -47,6 +47,7 @@ def overall(backfill: Backfill, name: str | None = None) -> dict[str, Any]:
                 "product": str(order.product),
                 "state": order.state,
                 "follows": order.terms.follow if order.takes_work else None,
+                "months_before": tracker.months_before,
                 "revised": len(revisions.noted(backfill, order)) if order.terms.follow else 0,
                 "breaker": tracker.breaker,
                 "outage": outages.describe(tracker.holding) if tracker.holding else None,

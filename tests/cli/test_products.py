@@ -39,7 +39,7 @@ def test_the_example_runs_from_an_empty_output_grows_and_comes_home(tmp_path, mo
     ]
     page = Path(hlsvi_json("report")["files"][0]).read_text()
     assert all(
-        words in page for words in ("A recent product: water 1", "no water", "4 of 4 products")
+        words in page for words in ("A recent product: water v1", "no water", "4 of 4 products")
     )
 
     assert hlsvi_json("pull", "home", "--order", "default")["copied"] == 1

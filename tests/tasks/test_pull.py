@@ -72,6 +72,8 @@ def test_only_what_is_new_or_has_been_lost_at_home_is_copied_again(world):
     world.memory.open(HOME).delete([f"{address.folder}{address.id}.jpg"])
     world.memory.open(OUTPUT).delete([VI.address(IDS[1]).manifest_key])  # the output has let it go
     assert pulled(world) == {"copied": 1, "files": 1, "bytes": 6, "already there": 5}
+    world.memory.open(HOME).put(f"{address.folder}{address.id}.jpg", b"pixelz")
+    assert pull(world.backfill, HOME, None, Selection(), checksums=True)["files"] == 1
 
 
 @pytest.mark.parametrize("home", [f"{OUTPUT}/copy", "s3://world/elsewhere"])

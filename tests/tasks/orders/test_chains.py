@@ -12,7 +12,7 @@ from hlsvi.tasks.reporting import catalogue, status
 from hlsvi.tasks.requeue import requeue
 from hlsvi.tasks.state.order import order_names, read_order
 from tests.support.model_archive import Archive
-from tests.support.standing import CLASSES
+from tests.support.standing import CLASSES, GRANULES, month_of
 from tests.support.world import World, granule_ids
 
 IDS = granule_ids(8)
@@ -123,3 +123,35 @@ def test_what_the_archive_says_of_a_granule_is_only_about_vi(world):
     assert requeue(world.backfill) == {"redelivered": 1}
     assert sum(status.overall(world.backfill)["deliveries"].values()) == 8
     assert world.counts("some")["succeeded"] == 8
+
+
+def test_a_retry_orders_an_input_that_was_left_to_an_order_which_is_gone(world):
+    world.order(IDS[:1], "other", until="planned")
+    world.order(IDS[:1], product="floods")
+    world.move("delete", "other")
+    assert ended(world) == {"failed": 1}
+    world.move("retry")
+    assert ended(world) == {"succeeded": 1}
+    assert world.manifests == {IDS[0]: 1}
+
+
+def test_a_month_is_made_again_when_a_granule_that_it_did_without_is_redriven(world):
+    dry, wet = GRANULES[0], GRANULES[3]
+    world.engine.traits.dry = {dry}
+    world.order([dry, wet], product="floods")
+    world.finish()
+    world.engine.traits.dry = set()
+    steering.redrive_granules(world.backfill, None, Redrive([dry]))
+    world.finish()
+    made = [each["provenance"]["granules"] for each in world.made["floods", month_of(dry)]]
+    assert made == [[wet], [dry, wet]]
+
+
+def test_an_input_that_another_order_has_mended_will_do(world):
+    world.engine.traits.bad = {IDS[0]}
+    for name in ("default", "second"):
+        world.order(IDS[:1], name, product="water", overlap=True)
+        assert ended(world, name) == {"failed": 1}
+    world.engine.traits.bad = set()
+    steering.redrive_granules(world.backfill, "default-vi", Redrive())
+    assert ended(world, "second") == ended(world) == {"succeeded": 1}

@@ -162,3 +162,18 @@ def test_a_month_waits_to_settle_and_is_made_again_for_a_granule_that_comes_whil
     made = [each["provenance"]["granules"] for each in world.made["composite", MONTH]]
     assert made == [DECEMBER[:1], DECEMBER[:2], DECEMBER]
     assert counts(world.counts()) == [1, 0, 0, 1, 0, 0]
+
+
+def test_a_product_from_before_the_order_is_made_again_once_the_order_asks_for_that():
+    world = World(products=CLASSES)
+    arrive(world, IDS[0])
+    world.order(IDS[:1], "earlier", product="water")
+    world.finish("earlier")
+    world.order(IDS[:1], product="water", follow=SOURCE)
+    arrive(world, IDS[0])
+    assert +follow(world.backfill) == {"revised": 1}
+    lifecycle.edit(world.backfill, "default", {"remake_revised": True}, "test")
+    follow(world.backfill)
+    world.cycle(4, minutes=1)
+    assert (world.manifests[IDS[0]], len(world.made["water", IDS[0]])) == (2, 2)
+    assert not +follow(world.backfill)
