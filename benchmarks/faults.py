@@ -39,6 +39,15 @@ def _figures(world):
     )
 
 
+def _played(seed, *arguments, **options):
+    """A seed that fails is named at once, and does not keep the others from running."""
+    try:
+        return _figures(simulate(seed, *arguments, **options))
+    except Exception as error:
+        print(f"Seed {seed} fails: {error!r}", flush=True)
+        return Counter({"Seeds that fail": 1})
+
+
 def _large(seed):
     gc.set_threshold(200_000)  # the store in memory is a million objects
     # A monitor's batch makes thousands of calls, so each is less likely to be the one that crashes.
@@ -50,12 +59,12 @@ def _large(seed):
         "breaker_window": 20,
         "first_slice": 10,
     }
-    return _figures(simulate(seed, LARGE, odds, **options))
+    return _played(seed, LARGE, odds, **options)
 
 
 def _small(seed):
     compaction.SMALL_MONTH, compaction.PATCH_SHARE = 5, 0.4  # so that small months get patches too
-    return _figures(simulate(seed, SMALL, STORM | {"crash": 0.004, "damage": 0.2}))
+    return _played(seed, SMALL, STORM | {"crash": 0.004, "damage": 0.2})
 
 
 def _quieten():
@@ -74,11 +83,12 @@ def main(scratch, options):
         large, small = sum(pool.map(_large, range(LARGE_SEEDS)), Counter()), Counter()
         for first in itertools.count(1000, 2 * workers):
             small += sum(pool.map(_small, range(first, first + 2 * workers)), Counter())
-            if small["Crashes of a flow"] >= CRASHES:
+            if small["Crashes of a flow"] >= CRASHES or small["Seeds that fail"] > workers:
                 break
         caught = dict(zip(SAFEGUARDS, pool.map(_fails_without, SAFEGUARDS), strict=True))
     header = ["", f"{LARGE:,} granules a seed", f"{SMALL} granules a seed"]
-    table("Faults", header, [[name, large[name], small[name]] for name in small])
+    table("Faults", header, [[name, large[name], small[name]] for name in small + large])
+    assert not (small + large)["Seeds that fail"], "the invariants do not hold"
     missed = [name for name in caught if not caught[name]]
     assert not missed, f"the simulation passes without: {missed}"
     print(f"\nThe simulation fails without each of {len(caught)} safeguards.")

@@ -10,6 +10,7 @@ from hlsvi.tasks.state.rows import Row
 from hlsvi.tasks.state.tracker import Outage, Tracker, change_tracker
 
 SURE = 2  # failed jobs; one alone may have met a bad host
+_ENOUGH_WITHOUT_A_PRODUCT = 3  # probes. Where all that is left is bad, no product will ever come.
 # Just under one, or two, of the feeder's usual intervals.
 _LONGEST_WAIT, _WAIT_UNDER_A_SMALL_CAP, _SMALL_CAP = 9 * 60, 19 * 60, 2500
 
@@ -32,15 +33,17 @@ def note_outcomes(tracker: Tracker, rows: Sequence[Row], settings: Settings, now
     if failed:
         when, cause, _ = max(failed, key=lambda each: each[0])
         note_fault(tracker, cause, when, len({job for _, _, job in failed}), settings, now)
-    elif tracker.holding and (untelling := sum(map(_tells_nothing, rows))):
-        # And they wasted nothing. Where all that is left is bad, no product will ever end the hold.
-        tracker.holding.next_probe = now
-        tracker.holding.probe_size += untelling
+    elif tracker.holding and any(map(_ended_by_itself, rows)):
+        tracker.holding.next_probe = now  # this probe has proved little, and wasted nothing
+        tracker.holding.own_failures += 1
+        if tracker.holding.own_failures >= _ENOUGH_WITHOUT_A_PRODUCT:
+            _end(tracker)
 
 
-def _tells_nothing(row: Row) -> bool:
-    """Whether the attempt came to an end of its own, before it could try the whole system."""
-    return row.state != "retrying" or row.failure_class in ("permanent", "memory", "timeout")
+def _ended_by_itself(row: Row) -> bool:
+    """Whether the attempt ran, and ended for a cause of its own before it could try the output."""
+    is_own = row.failure_class in ("permanent", "memory", "timeout")
+    return row.state != "retrying" or is_own or row.run_seconds is not None  # it left a receipt
 
 
 def note_fault(
@@ -51,7 +54,7 @@ def note_fault(
         tracker.outage = Outage(cause=cause, since=when, last_seen=when, announced=was_announced)
     outage = tracker.outage
     outage.cause, outage.last_seen = cause, max(outage.last_seen, when)
-    outage.jobs, outage.probe_size = outage.jobs + jobs, 1
+    outage.jobs, outage.own_failures = outage.jobs + jobs, 0
     if not outage.holds and (outage.jobs >= SURE or not tracker.active):
         outage.holds, outage.next_probe = True, now + _wait(0, settings)
 
@@ -69,12 +72,12 @@ def _wait(probes: int, settings: Settings) -> timedelta:
 
 
 def allowance(tracker: Tracker, wanted: int, now: datetime) -> int:
-    """How many of these granules may go: in an outage, only a probe, when it is time."""
+    """How many of these granules may go: in an outage, one as a probe, when it is time."""
     if not (outage := tracker.holding):
         return wanted
     is_due = outage.next_probe is None or outage.next_probe <= now
     is_out = any(claim.probe for claim in tracker.open.values())
-    return min(wanted, outage.probe_size) if is_due and not is_out else 0
+    return min(wanted, int(is_due and not is_out))
 
 
 def count_probe(tracker: Tracker, settings: Settings, now: datetime) -> None:
@@ -100,9 +103,7 @@ def announce(backfill: Backfill, order: Order, tracker: Tracker) -> None:
         return
     is_moot = not counts["pending"] and not counts["active"]
     if seen.over:
-        backfill.emit(
-            "outage.ended", order.name, {"summary": "a job has succeeded, and work goes on"}
-        )
+        backfill.emit("outage.ended", order.name, {"summary": "jobs run again, and work goes on"})
         backfill.emit("retries.queued", order.name, {"count": tracker.count("retrying")})
     elif seen.jobs >= SURE and not seen.announced and not is_moot:
         said = f"{describe(seen)}. No attempts are used, and it goes on by itself when this ends"

@@ -77,7 +77,7 @@ class Outage(BaseModel):
     jobs: int = 0  # that have failed of it
     holds: bool = False  # only probes go out
     probes: int = 0
-    probe_size: int = 1  # in granules
+    own_failures: int = 0  # probes since the last such fault that came to an end of their own
     next_probe: datetime | None = None
     announced: bool = False
     over: bool = False  # and that is still to be announced

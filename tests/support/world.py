@@ -244,8 +244,7 @@ class World:
             return
         claimed = [tracker.open[each].granules for each in tracker.open.keys() - self.claims]
         self.claims |= tracker.open.keys()
-        allowed = tracker.holding.probe_size if tracker.holding else sum(claimed)
-        assert sum(claimed) <= allowed, "fed into an outage"
+        assert not tracker.holding or sum(claimed) <= 1, "fed into an outage"
         ahead = tracker.active + sum(tracker.counts.values()) - tracker.row_start
         assert 0 <= ahead <= len(self.cancelled_by_name) + len(self.asked), (
             "the counts do not add up"
