@@ -132,12 +132,8 @@ def _start(
     from hlsvi.tasks.orders import lifecycle, starting
     from hlsvi.tasks.state.order import REQUESTED, find_order
 
-    settings, terms, product, search = (
-        backfill.settings,
-        request.terms,
-        request.product,
-        request.kept_search,
-    )
+    settings, search = backfill.settings, request.kept_search
+    terms, product = request.terms, request.product
     recipe, find = terms.recipe(settings, product), functools.partial(asked.granules, settings)
     if not product.inputs:
         origins.check_can_start(recipe)
@@ -160,6 +156,7 @@ def _start(
         granules = keys.joined(inventory.read_keys(backfill.store_of(name), REQUESTED))
     if granules is None:
         granules = request.granules(backfill, find)
+    request.check_selects_some(granules)
     if not product.inputs:
         origins.check_login(recipe, terms.selection.of(granules))
     by = lifecycle.operator()

@@ -80,6 +80,7 @@ def _create(
         return found
 
     granules = request.granules(backfill, find)
+    request.check_selects_some(granules)
     drafts.create(backfill, name, granules, request.terms, requester(), request.kept_search)
     return said[0] if said else f"{len(granules):,} to begin with"
 

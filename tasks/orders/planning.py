@@ -55,6 +55,8 @@ def selection_of(order: Order) -> Selection:
 
 def chosen_units(order: Order, granules: Keys, months_before: date | None) -> Keys:
     """Those that the order's terms make of these granules; distinct and ascending."""
+    if not order.product.is_monthly:  # it may have been, before it was edited
+        granules = granules[~keys.is_month(granules)]
     units = keys.distinct(members.units_of(order, selection_of(order).of(granules)))
     return units[units < keys.span(months_before, None)[0]] if months_before else units
 

@@ -59,12 +59,14 @@ class Request:
         if self.product.is_monthly and not self.lists and self.search.names_its_months:
             return np.empty(0, np.int64)  # planning finds them
         found = find()
-        if not self.terms.follow:
-            if not len(found):
-                raise UsageError("the search leaves no granules, so there is nothing to do")
-            if not self.product.is_monthly:
-                self.terms.selection.of_some(found)
+        if not len(found) and not self.terms.follow:
+            raise UsageError("the search leaves no granules, so there is nothing to do")
         return found
+
+    def check_selects_some(self, granules: Keys) -> None:
+        """Planning would refuse it too, and leave a draft behind."""
+        if not (self.terms.follow or self.product.is_monthly):
+            self.terms.selection.of_some(granules)
 
 
 def warn_of_filters(product: ProductClass, search: Search) -> None:

@@ -42,18 +42,27 @@ def name_for(
         return DEFAULT_ORDER if default.product.root == product.root else own
     for order in list_orders(backfill) if by_list else ():
         is_a_run = re.fullmatch(rf"{DEFAULT_ORDER}|{stem}-[0-9a-f]{{8}}", order.name)
-        if is_a_run and order.makes(product, terms.output) and _goes_on(backfill, order, asked):
+        if (
+            is_a_run
+            and order.makes(product, terms.output)
+            and _goes_on(backfill, order, terms, asked)
+        ):
             return order.name
     return own if default else DEFAULT_ORDER
 
 
-def _goes_on(backfill: Backfill, order: Order, asked: Search | Keys) -> bool:
+def _goes_on(backfill: Backfill, order: Order, terms: Terms, asked: Search | Keys) -> bool:
     if isinstance(asked, Search):
         return order.search == asked
     if order.list_digest == drafts.digest(asked):
         return True
+    is_alike = (order.terms.source, order.terms.selection) == (terms.source, terms.selection)
+    if not (is_alike and order.takes_work and order.search is None):
+        return False
+    if terms.follow and terms.follow == order.terms.follow:
+        return True
     first = inventory.read_first(backfill.store_of(order.name), REQUESTED)
-    return order.takes_work and order.search is None and bool(keys.among(first, asked).all())
+    return len(first) > 0 and bool(keys.among(first, asked).all())
 
 
 def check_same(backfill: Backfill, order: Order, terms: Terms, given: Collection[str]) -> None:
