@@ -124,17 +124,17 @@ def _size_for(backfill: Backfill, order: Order, tracker: Tracker, fed: Fed) -> i
     size = min(fed.wanted, most, tracker.total - tracker.row_start)
     if settings.debug_output:
         return size
+    retrying = tracker.count("retrying")
     if tracker.holding:
         fed.held_back = f"{order.name} is {outages.describe(tracker.holding)}"
-        return outages.allowance(tracker, size, backfill.clock())
+        # What the outage has sent back is probed with first, so that it does not pile up.
+        return 0 if retrying else outages.allowance(tracker, size, backfill.clock())
     if (waiting := tracker.count("awaiting")) >= settings.waiting_limit:
         fed.held_back = f"{waiting:,} granules of {order.name} wait for their inputs"
         return 0
-    size = (
-        size
-        if fed.by_hand
-        else min(size, policy.ramp(settings, tracker.count("succeeded", "skipped"), tracker.active))
-    )
+    if not fed.by_hand:
+        well_ended = tracker.count("succeeded", "skipped")
+        size = min(size, policy.ramp(settings, well_ended, tracker.active + retrying))
     if not size:
         fed.held_back = f"{order.name} grows only as its first granules succeed"
     return size

@@ -114,9 +114,9 @@ def slice_size(settings: Settings, asked: int | None, unanswered: int) -> int:
     return -(-size * free // settings.unanswered_limit)
 
 
-def ramp(settings: Settings, succeeded: int, active: int) -> int:
+def ramp(settings: Settings, succeeded: int, out: int) -> int:
     """How many more granules an order may have out, so that a bad setup fails few."""
-    return max(0, settings.first_slice + _GROWTH * succeeded - active)
+    return max(0, settings.first_slice + _GROWTH * succeeded - out)
 
 
 def is_time_to_look(since: pl.Expr, last_look: datetime | None, now: datetime) -> pl.Expr:

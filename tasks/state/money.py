@@ -18,7 +18,7 @@ class Size(NamedTuple):
 
 
 _CLEAR_GRANULE = Size(2.0, 186_000_000)  # the benchmark's, from S3 to S3
-_MONTH = Size(15.0, 140_000_000)  # the benchmark's composite of 12 granules
+_MONTH = Size(18.0, 139_000_000)  # the benchmark's composite of 12 granules
 
 
 def typical(trackers: Sequence[Tracker], product: ProductClass = VI) -> Size:

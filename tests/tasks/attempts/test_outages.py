@@ -148,3 +148,15 @@ def test_an_outage_is_outlasted_though_every_granule_that_is_left_is_bad():
     world.engine.outage = None
     world.cycle(10)
     assert counts(world.counts()) == [300, 0, 0, 0, 300, 0]
+
+
+def test_an_outage_does_not_let_a_rotten_order_past_its_breaker():
+    world, ids = World(first_slice=10, breaker_window=10), granule_ids(40)
+    world.order(ids)
+    world.engine.traits.bad, world.engine.outage = set(ids), "image"
+    for _ in range(20):
+        feed(world.backfill)
+        world.cycle()
+    world.engine.outage = None
+    world.cycle(10)
+    assert (world.state(), world.counts()["failed"] <= 13) == ("suspended", True)
