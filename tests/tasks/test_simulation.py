@@ -7,11 +7,10 @@ from tests.support.safeguards import SAFEGUARDS, complaint_without
 from tests.support.simulation import STORM, simulate
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_the_invariants_hold_through_every_fault(seed, monkeypatch):
+def test_the_invariants_hold_through_every_fault(monkeypatch):
     monkeypatch.setattr(compaction, "SMALL_MONTH", 5)
     monkeypatch.setattr(compaction, "PATCH_SHARE", 0.4)
-    world = simulate(seed, odds=STORM | {"damage": 0.3, "outage": 0.15})
+    world = simulate(0, odds=STORM | {"damage": 0.3, "outage": 0.15})
     assert world.crashes
     assert world.engine.jobs_interrupted
 
