@@ -135,9 +135,9 @@ def overlapping(wanted: Keys) -> parquet.Overlaps:
     return lambda low, high: bool(wanted.searchsorted(low) < wanted.searchsorted(high, "right"))
 
 
-def rows_of(store: Store, granule_ids: Iterable[str], key: str = INVENTORY) -> dict[str, int]:
+def rows_of(store: Store, granule_ids: Iterable[str]) -> dict[str, int]:
     """The row numbers of those of these granules that the list holds."""
-    wanted, reader = keys.distinct(keys.encode(granule_ids)), parquet.Reader(store, key)
+    wanted, reader = keys.distinct(keys.encode(granule_ids)), parquet.Reader(store, INVENTORY)
     sizes = [reader.metadata.row_group(number).num_rows for number in reader.groups()]
     rows: dict[str, int] = {}
 
@@ -148,5 +148,5 @@ def rows_of(store: Store, granule_ids: Iterable[str], key: str = INVENTORY) -> d
     for group in reader.groups({"granule_key": overlapping(wanted)}):
         note(_keys_in(reader, [group]), sum(sizes[:group]))
     if len(rows) < len(wanted):
-        note(read_added(store, key), reader.rows)
+        note(read_added(store, INVENTORY), reader.rows)
     return rows
