@@ -60,15 +60,17 @@ def encode(ids: pl.Series | Iterable[str]) -> Keys:
 
 
 def decode(keys: Keys) -> pl.Series:
-    letters = np.tile(_TEMPLATE, (len(keys), 1))
+    # In Arrow's memory, since any thread may be the last to hold it: see `parquet`.
+    text, offsets = pa.allocate_buffer(len(keys) * _WIDTH), pa.allocate_buffer(len(keys) * 8 + 8)
+    np.frombuffer(offsets, np.int64)[:] = np.arange(len(keys) + 1) * _WIDTH
+    letters = np.frombuffer(text, np.uint8).reshape(len(keys), _WIDTH)
+    letters[:] = _TEMPLATE
     for fields, value in ((_TIME, keys >> _TILE_BITS), (_TILE, tiles(keys))):
         for at, base in reversed(fields):
             value, digit = np.divmod(value, base)
             letters[:, at] += digit.astype(np.uint8)
     letters[is_sentinel(keys), _PLATFORM] = ord("S")
-    offsets = np.arange(len(keys) + 1, dtype=np.int64) * _WIDTH
-    buffers = pa.py_buffer(offsets), pa.py_buffer(letters)
-    ids = pl.Series("granule_id", pa.LargeStringArray.from_buffers(len(keys), *buffers))
+    ids = pl.Series("granule_id", pa.LargeStringArray.from_buffers(len(keys), offsets, text))
     if not (are_months := is_month(keys)).any():
         return ids
     last_day = pl.Series(dates(keys)).dt.month_end().dt.to_string("%Y%j")
@@ -82,8 +84,9 @@ def is_month(keys: Keys) -> NDArray[np.bool_]:
 
 def months(keys: Keys) -> Keys:
     """For each key, that of its tile's month."""
-    first = dates(keys).astype("datetime64[M]").astype("datetime64[D]")
-    day = days(keys) - 2_000_000 - (dates(keys) - first).astype(np.int64)
+    acquired = dates(keys)
+    first = acquired.astype("datetime64[M]").astype("datetime64[D]")
+    day = days(keys) - 2_000_000 - (acquired - first).astype(np.int64)
     return np.asarray(day * _DAY + (_MONTHS_TIME << _TILE_BITS) + (tiles(keys) << 1))
 
 

@@ -183,13 +183,14 @@ def _lines(text: str) -> pl.Series:
 
 
 def _from_parquet(name: str, source: Any) -> Iterator[Block]:
-    file, line = pq.ParquetFile(source), 1
+    # Not on Arrow's threads, for the reason that `parquet` gives.
+    file, line = pq.ParquetFile(source, pre_buffer=False), 1
     if file.metadata.num_rows > MAX_PARQUET_ROWS:
         raise UsageError(f"{name} has more than {MAX_PARQUET_ROWS:,} rows; split it")
     names = file.schema_arrow.names
     is_dump = {"granule_id", "status", "published"} <= set(names)
     columns = ["granule_id", "status"][: 1 + is_dump] if "granule_id" in names else None
-    for batch in file.iter_batches(_BLOCK_ROWS, columns=columns):
+    for batch in file.iter_batches(_BLOCK_ROWS, columns=columns, use_threads=False):
         frame = pl.DataFrame(batch)
         fields = [
             pl.col(column).cast(pl.String).fill_null("unknown" if is_dump else "")

@@ -1,8 +1,11 @@
-"""Parquet files in a store, read by row group and column so that cost follows what is asked."""
+"""Parquet files in a store, read by row group and column so that cost follows what is asked.
 
-import contextlib
-import io
+Nothing is read on Arrow's own threads. They let go of Python's file or bytes only after the read
+has returned, and if Python is exiting by then, the process aborts (apache/arrow#34314).
+"""
+
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any, BinaryIO
 
 import polars as pl
@@ -13,34 +16,13 @@ from hlsvi.compute.documents import check_version
 from hlsvi.compute.errors import FormatError, NotFound, UsageError, is_outside
 from hlsvi.compute.storage import Store, check_writable, open_file
 from hlsvi.tasks.granules.keys import Keys, among
+from hlsvi.tasks.granules.ranges import RangedFile, Span
 
 _VERSION_KEY = b"hlsvi_format_version"
 _ONE_REQUEST = 1 << 20  # below this, fetching the whole file beats asking for its parts
 
 # Takes a column's lowest and highest value in a row group, and says whether to read the group.
 Overlaps = Callable[[Any, Any], bool]
-
-
-class _Ranges(io.RawIOBase):
-    def __init__(self, store: Store, key: str, size: int) -> None:
-        self._store, self._key, self._size, self._position = store, key, size, 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        self._position = (0, self._position, self._size)[whence] + offset
-        return self._position
-
-    def read(self, size: int = -1) -> bytes:
-        left = self._size - self._position
-        size = left if size < 0 else min(size, left)
-        data = self._store.read_range(self._key, self._position, size) if size else b""
-        self._position += len(data)
-        return data
 
 
 class Reader:
@@ -56,10 +38,11 @@ class Reader:
             size = entry.size
         if content is None and size < _ONE_REQUEST:
             content = store.get(key)
-        source = _Ranges(store, key, size) if content is None else pa.BufferReader(content)
+        self._ranged = RangedFile(store, key, size) if content is None else None
+        source = self._ranged or pa.BufferReader(content)
         self._name = store.uri(key)
         with self._naming_the_file():
-            self._file = pq.ParquetFile(source, pre_buffer=True)
+            self._file = pq.ParquetFile(source, pre_buffer=False)
         self.metadata = self._file.metadata
         self.columns: list[str] = self._file.schema_arrow.names
         version = (self.metadata.metadata or {}).get(_VERSION_KEY)
@@ -67,7 +50,7 @@ class Reader:
         if version is not None:
             check_version(int(version), store.uri(key))
 
-    @contextlib.contextmanager
+    @contextmanager
     def _naming_the_file(self) -> Iterator[None]:
         try:
             yield
@@ -98,9 +81,25 @@ class Reader:
             )
         ]
 
+    def _spans(self, groups: Sequence[int], columns: Sequence[str] | None) -> Iterator[Span]:
+        schema = self.metadata.schema
+        wanted = [
+            number
+            for number in range(len(schema))
+            if columns is None or schema.column(number).path.partition(".")[0] in columns
+        ]
+        for group in map(self.metadata.row_group, groups):
+            for chunk in map(group.column, wanted):
+                start = chunk.dictionary_page_offset or chunk.data_page_offset
+                yield start, start + chunk.total_compressed_size
+
+    def _table(self, groups: Sequence[int], columns: Sequence[str] | None) -> pa.Table:
+        with self._ranged.holding(self._spans(groups, columns)) if self._ranged else nullcontext():
+            return self._file.read_row_groups(groups, columns, use_threads=False)
+
     def read(self, groups: Sequence[int], columns: Sequence[str] | None = None) -> pl.DataFrame:
         with self._naming_the_file():
-            return pl.DataFrame(self._file.read_row_groups(groups, columns))
+            return pl.DataFrame(self._table(groups, columns))
 
     def read_among(
         self, groups: Sequence[int], columns: Sequence[str], wanted: Keys
@@ -109,7 +108,7 @@ class Reader:
         with self._naming_the_file():
             tables = [self._file.schema_arrow.empty_table().select(columns)]
             for group in groups:
-                table = self._file.read_row_group(group, columns, use_threads=False)
+                table = self._table([group], columns)
                 # Filtered here, which copies. A polars filter would keep all the text alive.
                 tables.append(table.filter(among(table["granule_key"].to_numpy(), wanted)))
             return pl.DataFrame(pa.concat_tables(tables))
