@@ -13,7 +13,7 @@ from hlsvi.compute.granule import Granule
 from hlsvi.compute.inputs.layers import open_layers
 from hlsvi.compute.inputs.source import Inputs, Source
 from hlsvi.compute.products import raster_suffixes
-from hlsvi.compute.raster.cog import FILL
+from hlsvi.compute.raster.samples import FILL
 from hlsvi.compute.raster.vectors import LANES
 from hlsvi.compute.recipe import Recipe
 from hlsvi.compute.storage import Arena

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from hlsvi.compute.composite.pixels import SCALE
 from hlsvi.compute.raster import pictures
-from hlsvi.compute.raster.cog import FILL
+from hlsvi.compute.raster.samples import FILL
 
 # By NDVI: water, bare ground, sparse and then dense vegetation.
 _COLOURS = {-0.2: (50, 90, 150), 0.05: (190, 170, 130), 0.4: (200, 215, 120), 0.9: (10, 85, 45)}

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hlsvi.compute.raster.cog import FILL, Samples
+from hlsvi.compute.raster.samples import FILL, Samples
 
 SCALE = 0.0001  # of reflectance, and of the indices
 _CLOUD_BITS, _HIGH_AEROSOL = 0b1110, 0b1100_0000

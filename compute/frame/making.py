@@ -12,11 +12,12 @@ from typing import Any
 
 from hlsvi.compute.documents import utc_now
 from hlsvi.compute.frame.plan import Item
-from hlsvi.compute.frame.publish import Product, Publisher, Sums, sums_of
+from hlsvi.compute.frame.publish import Overtaken, Product, Publisher, Sums, sums_of
 from hlsvi.compute.frame.room import Room
 from hlsvi.compute.inputs.source import Source
 from hlsvi.compute.raster import cog
 from hlsvi.compute.raster.pyramids import Paint, Pyramids, Workspace
+from hlsvi.compute.raster.samples import Samples
 from hlsvi.compute.recipe import Recipe
 from hlsvi.compute.stopwatch import Stopwatch
 from hlsvi.compute.storage import Store, is_directory
@@ -63,16 +64,21 @@ class Making(ABC):
             with self.watch.stage("publish"):
                 self.publisher.put(name, *self._files[name])
 
-        self.job.output.map(put, self._files)
-        with self.watch.stage("publish"):
-            return self.publisher.finish(self._stac_core, self.provenance)
+        try:
+            self.job.output.map(put, self._files)
+            with self.watch.stage("publish"):
+                return self.publisher.finish(self._stac_core, self.provenance)
+        except (Overtaken, FileNotFoundError):  # the twin has cleared our half-written file away
+            self.publisher.put_back()
+            raise
 
     def close(self) -> None:
         self._until_computed.close()
         self._until_published.close()
+        self.publisher.close()
 
     def _encode(
-        self, layers: Sequence[cog.Samples], shape: tuple[int, int], paint: Paint
+        self, layers: Sequence[Samples], shape: tuple[int, int], paint: Paint
     ) -> list[list[cog.Level]]:
         job = self.job
         # A directory takes the files at once; S3 reads them while the next is computed.

@@ -15,6 +15,7 @@ from hlsvi.compute.inputs.source import Inputs
 from hlsvi.compute.products import RECORD, THUMBNAIL
 from hlsvi.compute.raster import cog
 from hlsvi.compute.raster.reader import Raster
+from hlsvi.compute.raster.samples import Samples
 from hlsvi.compute.vi import derived_record, kernel, stac, thumbnail
 from hlsvi.compute.vi.indices import INDICES
 from hlsvi.compute.vi.record import Record
@@ -35,7 +36,7 @@ class MakingVi(Making):
         self.provenance = self._inputs.provenance
 
     def compute(self) -> None:
-        granule, samples = self._granule, cog.Samples()
+        granule, samples = self._granule, Samples()
         with self._until_computed, open_layers(granule, self._inputs) as (bands, fmask):
             with self.watch.stage("metadata"):
                 record = self._describe(bands[0], fmask)

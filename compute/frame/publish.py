@@ -3,6 +3,9 @@
 For vi, the record goes first and fixes the production time. From there on, an interrupted attempt,
 its retry and a twin job all make the same bytes, so a file that is there is kept. One that differs
 is a leftover, and is replaced, unless a manifest has appeared that lists it.
+
+A team's command may write other bytes each time, so what looks like a leftover may be a twin job's.
+It is kept aside, and put back if that twin's manifest comes first.
 """
 
 import hashlib
@@ -17,7 +20,7 @@ from hlsvi.compute.frame import manifest
 from hlsvi.compute.frame.manifest import Manifest
 from hlsvi.compute.frame.plan import Item
 from hlsvi.compute.products import Address
-from hlsvi.compute.storage import Held, Store
+from hlsvi.compute.storage import Arena, Held, Store
 from hlsvi.compute.storage.base import Payload
 from hlsvi.compute.storage.held import Pieces
 from hlsvi.compute.version import __version__
@@ -67,6 +70,11 @@ class Publisher:
         self._output, self._address, self._item, self._clock = output, address, item, clock
         self._identifier = manifest.new_identifier(address, item.replace_before)
         self._sums: dict[str, Sums] = {}
+        self._aside = Arena()
+        self._replaced: list[tuple[str, Pieces]] = []
+
+    def close(self) -> None:
+        self._aside.reset()
 
     def _stands(self, data: bytes) -> bool:
         """Whether a manifest found in the output makes ours needless."""
@@ -110,7 +118,18 @@ class Publisher:
             delivered = self._output.find(self._address.manifest_key)
             if delivered and self._stands(delivered[0]):
                 raise Overtaken
+            if self._address.product.command:
+                self._replaced.append((name, Pieces([self._aside.keep(memoryview(found[0]))])))
         return self._output.swap(self._address.folder + name, data, found[1] if found else None)
+
+    def put_back(self) -> None:
+        """After being overtaken: the files that we replaced, and that the manifest lists."""
+        delivered = manifest.read(self._output, self._address) if self._replaced else None
+        files = delivered.files if delivered else []
+        listed = {file["name"]: (file["size"], file["checksum"]) for file in files}
+        for name, data in self._replaced:
+            if listed.get(name) == sums_of(data):
+                self._output.put(self._address.folder + name, data)
 
     def finish(self, stac_core: dict[str, Any], inputs: Sequence[dict[str, Any]] = ()) -> Product:
         product, key = self._address.product, self._address.manifest_key

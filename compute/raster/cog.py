@@ -18,10 +18,10 @@ from numpy.typing import NDArray
 
 from hlsvi.compute.raster import huffman
 from hlsvi.compute.raster.reader import GDAL_METADATA, GDAL_NODATA, GEO_KEYS, GEO_TEXT, TILE
+from hlsvi.compute.raster.samples import FILL, Samples
 from hlsvi.compute.storage.arena import Arena, Kept
 from hlsvi.compute.storage.held import Pieces
 
-FILL = -19999
 _ASCII, _SHORT, _LONG, _DOUBLE = 2, 3, 4, 12
 _PACKING = {_SHORT: "H", _LONG: "I", _DOUBLE: "d"}
 _LAYOUT = (
@@ -31,15 +31,6 @@ _LAYOUT = (
 _GHOST = b"GDAL_STRUCTURAL_METADATA_SIZE=%06d bytes\n%s" % (len(_LAYOUT), _LAYOUT)
 
 Fields = dict[int, tuple[int, Any]]
-
-
-@dataclass(frozen=True)
-class Samples:
-    """How a layer's pixels are stored. Counts and flags compress better without a predictor."""
-
-    kind: str = "int16"
-    fill: int = FILL
-    is_continuous: bool = True
 
 
 @dataclass

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from hlsvi.compute.errors import Interrupted
 from hlsvi.compute.raster import cog
-from hlsvi.compute.raster.cog import FILL
 from hlsvi.compute.raster.reader import TILE
+from hlsvi.compute.raster.samples import FILL, Samples
 from hlsvi.compute.stopwatch import Stopwatch
 from hlsvi.compute.storage.arena import Arena
 
@@ -39,7 +39,7 @@ class Pyramids:
 
     def __init__(
         self,
-        layers: Sequence[cog.Samples],
+        layers: Sequence[Samples],
         shape: tuple[int, int],
         paint: Paint,
         first_overview: int | None,
@@ -107,7 +107,7 @@ class Pyramids:
             levels[level].set(row, column, kept)
 
     def _small_overviews(
-        self, pixels: NDArray[np.int16], levels: list[cog.Level], samples: cog.Samples
+        self, pixels: NDArray[np.int16], levels: list[cog.Level], samples: Samples
     ) -> None:
         tile = self._space.values[0]
         with self._stage("encode"):

@@ -10,8 +10,8 @@ import numpy as np
 from llvmlite import ir
 from numpy.typing import NDArray
 
-from hlsvi.compute.raster.cog import FILL
 from hlsvi.compute.raster.jit import Compiled
+from hlsvi.compute.raster.samples import FILL
 from hlsvi.compute.raster.vectors import (
     BYTES,
     DOUBLES,

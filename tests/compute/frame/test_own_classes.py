@@ -13,8 +13,10 @@ from hlsvi.compute.errors import NewerFormat
 from hlsvi.compute.frame.pipeline import make_products
 from hlsvi.compute.frame.plan import Item, Plan
 from hlsvi.compute.frame.process import process
+from hlsvi.compute.frame.publish import Publisher, sums_of
 from hlsvi.compute.products import VI, ProductClass
 from hlsvi.compute.recipe import Recipe
+from hlsvi.compute.storage import open_store
 from tests.support.commands import wait_for
 from tests.support.granules import file_of, make, synthetic
 from tests.support.products import read_pixels
@@ -188,3 +190,26 @@ def test_an_image_from_before_there_were_classes_refuses_their_plans_and_reads_v
         [["a", 0, None]],
         False,
     )
+
+
+@pytest.mark.parametrize("files_before_the_twin_ends", [1, 2])
+def test_twin_jobs_of_a_command_whose_bytes_vary_leave_a_product_true_to_its_manifest(
+    granule_id, monkeypatch, files_before_the_twin_ends
+):
+    product = own('cd "$HLSVI_OUTPUT_DIR"; echo $$ > a; echo $$ > b; : > empty')
+    address, output = product.address(granule_id), open_store("out")
+    twin = Publisher(output, address, Item(granule_id), documents.utc_now)
+    for name in ("a", "b"):
+        twin.put(name, b"the twin's", sums_of(b"the twin's"))
+    put, names = Publisher.put, []
+
+    def put_as_the_twin_goes_on(publisher, name, *content):
+        put(publisher, name, *content)
+        names.append(name)
+        if len(names) == files_before_the_twin_ends:
+            twin.finish({})
+
+    monkeypatch.setattr(Publisher, "put", put_as_the_twin_goes_on)
+    (receipt,) = make("in", "out", granule_id, product=product)
+    assert receipt.adopted
+    assert [output.get(address.folder + name) for name in ("a", "b")] == [b"the twin's"] * 2
