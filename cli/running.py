@@ -81,10 +81,11 @@ def run(
     flags |= {"granules_per_job": granules_per_job, "slice_size": slice_size}
     flags |= {"daily_cap": daily_cap, "compression": compression, "keep_work": keep_work}
     backfill, chose_state = _open(state, flags)
-    terms = {"product": product, "indices": indices} | c.following(follow, follow_in)
+    terms: dict[str, Any] = {"product": product, "indices": indices}
     terms |= {"remake_revised": remake_revised, "settle_days": settle_days}
     # What was asked for must be made, even if another order means to make it some day.
     chosen = {name: value for name, value in terms.items() if value is not None} | {"overlap": True}
+    chosen |= c.following(follow, follow_in)
     request = Request.of(
         backfill.settings, chosen | vars(search.selection), asked.lists, lambda _: search
     )

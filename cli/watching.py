@@ -75,7 +75,10 @@ def print_overall(backfill: "Backfill", order: str | None, as_json: bool) -> dic
             c.say(
                 f"Revised since their products were made: {each['revised']:,}, listed in {listed}"
             )
-            c.say(f"To make them again: hlsvi order edit {each['name']} --remake-revised")
+            c.say(
+                "To have its next look make them again: "
+                f"hlsvi order edit {each['name']} --remake-revised"
+            )
         if each["breaker"]:
             c.say(f"The circuit breaker suspended {each['name']}: {each['breaker']}.")
     return found

@@ -33,16 +33,17 @@ _LIST = "synthetic-granules.txt"
 
 
 def prepare(folder: Path) -> Path:
-    """Write the source, unless an earlier demo has. Returns the list of its granules."""
+    """Write what an earlier demo has not of the source. Returns the list of its granules."""
     source, listing = folder / "synthetic-source", folder / _LIST
     if folder.exists() and not source.exists() and any(folder.iterdir()):
         raise UsageError(f"{folder} holds other files; give the demo a new or empty directory")
-    if not listing.exists():
-        for granule_id in GRANULES:
-            write_granule(source, granule_id)
-        band = source / Granule.parse(DAMAGED).archive_folder / f"{DAMAGED}.B04.tif"
-        band.write_bytes(band.read_bytes()[:-2000])  # as if its download was cut short
-        listing.write_text("\n".join(GRANULES) + "\n")
+    written = listing.read_text().split() if listing.exists() else []
+    for granule_id in (each for each in GRANULES if each not in written):
+        write_granule(source, granule_id)
+        if granule_id == DAMAGED:
+            band = source / Granule.parse(DAMAGED).archive_folder / f"{DAMAGED}.B04.tif"
+            band.write_bytes(band.read_bytes()[:-2000])  # as if its download was cut short
+    listing.write_text("\n".join(GRANULES) + "\n")
     return listing
 
 

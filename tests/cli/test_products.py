@@ -59,3 +59,5 @@ def test_an_order_follows_a_folder_that_is_empty_at_first(tmp_path):
     write_granule(tmp_path / "in", DRY, 16)
     assert hlsvi_json("follow") == {"added": 1, "to_make": 1}
     assert hlsvi_json("order", "add", "standing", DRY)["already_in_the_order"] == 1
+    done = hlsvi_json("run", *place, "--order", "standing", "--no-follow")
+    assert (done["succeeded"], done["orders"][0]["state"]) == (2, "completed")
