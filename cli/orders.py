@@ -117,6 +117,12 @@ def _print(backfill: "Backfill", name: str, as_json: bool, *, whole: bool = Fals
                 "${requests:,.2f} for requests, and ${storage_a_month:,.2f} for each month that "
                 "the products are kept.".format_map(estimate.dollars)
             )
+        if estimate.is_a_guess:
+            like = "composite" if order.product.is_monthly else "the whole of vi"
+            c.say(
+                f"No product of {order.product} has been made here, so the hours, bytes and "
+                f"dollars are those of {like}. Run a small order first for its own."
+            )
     if whole:
         c.print_counts(described["terms"] | {"job_definition": order.job_definition}, False)
         c.print_table(

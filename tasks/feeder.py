@@ -40,6 +40,8 @@ class Fed:
     """One run of the feeder."""
 
     wanted: int = 0  # granules still to submit
+    for_the_archive: int = 0  # how many of them may be products that the archive has to answer
+    unanswered: int = 0
     by_hand: bool = False  # an operator gave the number
     # By order, room left for its retries; or new slices would take each day's whole cap.
     spare: dict[str, int] = field(default_factory=dict)
@@ -94,9 +96,8 @@ def stop_if_the_queue_is_full(
     """The orders to serve, and how many granules may go."""
     settings, now, tracked = backfill.settings, backfill.clock(), tracked_orders(backfill)
     unanswered = sum(counters.unanswered(tracker, now) for _, tracker in tracked)
-    fed = Fed(policy.slice_size(settings, count, unanswered), by_hand=bool(count))
-    if not fed.wanted:
-        fed.held_back = f"the archive has not answered {unanswered:,} deliveries"
+    for_the_archive = policy.slice_size(settings, count, unanswered)
+    fed = Fed(count or settings.slice_size, for_the_archive, unanswered, by_hand=bool(count))
     if sum(tracker.active for _, tracker in tracked) >= settings.active_limit:
         fed.wanted, fed.held_back = 0, "active work is at its limit"
     for order, tracker in tracked:  # an earlier try of this flow run may have fed its slice
@@ -120,7 +121,11 @@ def read_the_tracker(backfill: Backfill, order: Order, fed: Fed) -> Tracker | No
 
 def _size_for(backfill: Backfill, order: Order, tracker: Tracker, fed: Fed) -> int:
     settings = backfill.settings
-    most = policy.MAX_ARRAY_SIZE * policy.units_per_job(order.product, settings)
+    most = policy.units_per_array(order.product, settings)
+    if order.product.is_for_the_archive and not (most := fed.for_the_archive):
+        if not fed.submitted:
+            fed.held_back = f"the archive has not answered {fed.unanswered:,} deliveries"
+        return 0
     size = min(fed.wanted, most, tracker.total - tracker.row_start)
     if settings.debug_output:
         return size
@@ -195,6 +200,8 @@ def _count(fed: Fed, order: Order, granules: int) -> None:
     if granules:
         fed.submitted[order.name] = fed.submitted.get(order.name, 0) + granules
         fed.wanted = max(0, fed.wanted - granules)
+        if order.product.is_for_the_archive:
+            fed.for_the_archive = max(0, fed.for_the_archive - granules)
 
 
 def _may_start(backfill: Backfill, order: Order, tracker: Tracker) -> bool:

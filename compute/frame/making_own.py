@@ -19,7 +19,7 @@ from hlsvi.compute.errors import (
     is_outside,
     message,
 )
-from hlsvi.compute.frame import commands, items, publish
+from hlsvi.compute.frame import chain, commands, items, publish
 from hlsvi.compute.frame.making import Making, Shared
 from hlsvi.compute.frame.plan import Item
 from hlsvi.compute.frame.publish import sums_of
@@ -48,14 +48,13 @@ class MakingOwn(Making):
         for folder in ("inputs", "outputs"):
             (self._work / folder).mkdir(parents=True)
         needed, inputs_at = self._product.inputs, self.job.recipe.inputs_at
-        granules = self.item.granules or [self.item.granule_id]
         if needed is None:
-            for granule_id in granules:
+            for granule_id in self.item.granules or [self.item.granule_id]:
                 self._bring_granule(Granule.parse(granule_id))
             return
         store = open_store(inputs_at) if inputs_at else self.job.output
-        for unit_id in [self.item.granule_id] if needed.is_monthly else granules:
-            self._bring_product(store, needed.address(unit_id))
+        for each in chain.inputs_of(self._product, self.item):
+            self._bring_product(store, needed.address(each.granule_id))
 
     def _bring_granule(self, granule: Granule) -> None:
         inputs = self.job.source.fetch(granule, self._arena)

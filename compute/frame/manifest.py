@@ -159,6 +159,14 @@ def answers(manifest: Manifest, item: Item) -> bool:
     return is_new and manifest.granules.issuperset(item.granules)
 
 
+def is_answered(output: Store, address: Address, item: Item) -> bool:
+    """Whether the output has a sound manifest that `answers` the item."""
+    with contextlib.suppress(BrokenProduct):
+        found = read(output, address)
+        return found is not None and answers(found, item)
+    return False
+
+
 def is_new_enough(identifier: str, replace_before: str | None) -> bool:
     """Whether the delivery with this identifier is what a reprocessing, if any, asks for."""
     if replace_before is None:

@@ -1,13 +1,11 @@
 """`hlsvi process`: makes a class's products here and now, after the inputs that they lack."""
 
-import contextlib
 import dataclasses
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from hlsvi.compute.documents import timestamp, utc_now
-from hlsvi.compute.errors import BrokenProduct
 from hlsvi.compute.frame import chain, manifest
 from hlsvi.compute.frame.chain import THERE, Standing
 from hlsvi.compute.frame.pipeline import make_products
@@ -51,10 +49,8 @@ def process(
 
 
 def _is_done(recipe: Recipe, item: Item) -> bool:
-    with contextlib.suppress(BrokenProduct):
-        found = manifest.read(open_store(recipe.output), recipe.product.address(item.granule_id))
-        return found is not None and manifest.answers(found, item)
-    return False
+    address = recipe.product.address(item.granule_id)
+    return manifest.is_answered(open_store(recipe.output), address, item)
 
 
 def _standing_after(receipt: Receipt) -> Standing:

@@ -8,7 +8,7 @@ import polars as pl
 
 from hlsvi.compute.documents import timestamp
 from hlsvi.compute.frame import manifest
-from hlsvi.compute.products import ProductClass
+from hlsvi.compute.products import VI, ProductClass
 from hlsvi.tasks.attempts.classify import Failure, cause_of
 from hlsvi.tasks.settings import Settings
 from hlsvi.tasks.state.rows import Row
@@ -91,6 +91,10 @@ def units_per_job(product: ProductClass, settings: Settings) -> int:
     return 1 if product.is_monthly else settings.granules_per_job
 
 
+def units_per_array(product: ProductClass, settings: Settings) -> int:
+    return MAX_ARRAY_SIZE * units_per_job(product, settings)
+
+
 def memory_ladder(product: ProductClass, settings: Settings) -> list[int]:
     first = product.memory_mb or settings.memory_ladder[0]
     return [first, *(size for size in settings.memory_ladder if size > first)]
@@ -106,8 +110,8 @@ def starting_rung(
 
 
 def slice_size(settings: Settings, asked: int | None, unanswered: int) -> int:
-    """How many granules to feed: fewer, down to none, as unanswered deliveries pile up."""
-    size = min(asked or settings.slice_size, MAX_ARRAY_SIZE * settings.granules_per_job)
+    """How many of the archive's products to feed: fewer as unanswered deliveries pile up."""
+    size = min(asked or settings.slice_size, units_per_array(VI, settings))
     if not settings.responses:
         return size
     free = max(0, settings.unanswered_limit - unanswered)

@@ -28,6 +28,8 @@ def sort_out(
 ) -> tuple[list[Item], dict[str, Standing]]:
     """The items that are ready for a job, and how the others stand."""
     product, items = order.product, members.with_granules(backfill, order, items)
+    if not (product.inputs or product.is_monthly):
+        return list(items), {}
     needed = [each.granule_id for item in items for each in chain.inputs_of(product, item)]
     inputs = _standings(backfill, order, product.inputs, needed) if product.inputs else {}
     judged = {item.granule_id: chain.judge(product, item, inputs) for item in items}
@@ -45,6 +47,19 @@ def held_back(row: Row, standing: Standing) -> Row:
 
 def _makers(backfill: Backfill, order: Order, needed: ProductClass) -> list[Tracked]:
     return [each for each in tracked_orders(backfill) if each[0].makes(needed, order.output)]
+
+
+def awaited_orders(backfill: Backfill, order: Order, unit_id: str) -> list[Order]:
+    """Those that have yet to make an input of this unit."""
+    if order.product.inputs is None:
+        return []
+    (item,) = members.with_granules(backfill, order, [Item(unit_id)])
+    needed, awaited = [each.granule_id for each in chain.inputs_of(order.product, item)], []
+    for maker, _ in _makers(backfill, order, order.product.inputs):
+        with isolated(backfill, maker.name):
+            if AWAITING in _in_order(backfill, maker, needed)[0].values():
+                awaited.append(maker)
+    return awaited
 
 
 def _standings(

@@ -31,13 +31,18 @@ class Redrive:
     memory_mb: int | None = None
     timeout_seconds: int | None = None
     reprocess: bool = False
+    by_name: bool = True  # False if no operator named the granules: a cancellation then stands
+
+    @property
+    def states(self) -> list[str]:
+        if self.granule_ids is None:
+            return ["failed", "cancelled"] if self.cancelled else ["failed"]
+        return ["failed", "cancelled", "skipped"] if self.by_name else ["failed", "skipped"]
 
 
-def redrive(backfill: Backfill, order: Order, request: Redrive, limit: int | None = None) -> int:
-    """Newest first. Attempt numbers go on rising; the count toward max_attempts starts again."""
-    named, now = request.granule_ids, backfill.clock()
-    states = ["failed", "cancelled"] if request.cancelled else ["failed"]
-    states = states if named is None else ["failed", "cancelled", "skipped"]
+def choose(backfill: Backfill, order: Order, request: Redrive, limit: int | None) -> pl.DataFrame:
+    """The rows that the request is for, newest first."""
+    named, states = request.granule_ids, request.states
     columns = ["granule_id", "platform", "tile", "failure_class", "cause", "message", "state"]
     found = with_ledger(
         backfill.store_of(order.name), lambda ledger: ledger.in_state(*states, columns=columns)
@@ -48,6 +53,12 @@ def redrive(backfill: Backfill, order: Order, request: Redrive, limit: int | Non
     if request.cause:
         said = pl.concat_str(columns[3:6], separator="\n", ignore_nulls=True).str.to_lowercase()
         found = found.filter(said.str.contains(request.cause.lower(), literal=True))
+    return found.sort("granule_key", descending=True).slice(0, limit)
+
+
+def redrive(backfill: Backfill, order: Order, request: Redrive, limit: int | None = None) -> int:
+    """Attempt numbers go on rising; the count toward max_attempts starts again."""
+    found, states, now = choose(backfill, order, request, limit), request.states, backfill.clock()
 
     def new(row: Row) -> Row | None:
         if row.state not in states:
@@ -64,14 +75,14 @@ def redrive(backfill: Backfill, order: Order, request: Redrive, limit: int | Non
             timeout_seconds=request.timeout_seconds or row.timeout_seconds,
         )
 
-    chosen = found.sort("granule_key", descending=True)["granule_id"].to_list()[:limit]
+    chosen = found["granule_id"].to_list()
 
     def credit(tracker: Tracker, granules: int) -> None:
         tracker.credit(backfill.run_id, granules)
 
     moved = journal.revise(backfill, order, chosen, new, credit, states=states)
     redrive_dependents(backfill, order, chosen)
-    were_skipped = set(found.filter(state="skipped")["granule_id"]).intersection(chosen)
+    were_skipped = found.filter(state="skipped")["granule_id"]
     _remake_months(backfill, order, sorted(were_skipped), timestamp(now))
     return moved
 
@@ -92,7 +103,7 @@ def redrive_dependents(backfill: Backfill, order: Order, unit_ids: list[str]) ->
     for other, tracker, theirs in _dependents(backfill, order, unit_ids):
         with isolated(backfill, other.name):
             if tracker.count("failed", "skipped"):
-                redrive(backfill.but(run_id=None), other, Redrive(theirs, UPSTREAM))
+                redrive(backfill.but(run_id=None), other, Redrive(theirs, UPSTREAM, by_name=False))
 
 
 def _remake_months(backfill: Backfill, order: Order, unit_ids: list[str], now: str) -> None:

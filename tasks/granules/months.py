@@ -11,7 +11,7 @@ from hlsvi.compute.inputs.places import LAYOUTS, can_be_listed
 from hlsvi.compute.recipe import Recipe
 from hlsvi.compute.storage import Store, open_store
 from hlsvi.compute.units import Month
-from hlsvi.tasks.granules import cmr, keys, sightings
+from hlsvi.tasks.granules import keys, sightings
 from hlsvi.tasks.granules.keys import Keys
 from hlsvi.tasks.granules.search import Search
 from hlsvi.tasks.granules.selection import Selection
@@ -39,11 +39,13 @@ def completed(
         prefixes = sorted({prefix for month in months for prefix in _prefixes(month)})
         found = keys.encode(sightings.granule_files(source, prefixes))
     else:
+        from hlsvi.tasks.granules import cmr  # with its HTTP clients, slow to import
+
         tiles = sorted({month.tile for month in months})
         found = cmr.find(
             Search(start=months[0].date, end=months[-1].last, tiles=tiles), cmr_url
         ).keys
-    return keys.distinct(np.concatenate([asked, found[keys.among(keys.months(found), wanted)]]))
+    return keys.joined(asked, found[keys.among(keys.months(found), wanted)])
 
 
 def _prefixes(month: Month) -> set[str]:

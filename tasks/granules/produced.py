@@ -35,7 +35,7 @@ def produced_among(
         return found[keys.among(found, wanted)]
 
     found = output.map(found_under, _prefixes(output, product, wanted))
-    return keys.distinct(np.concatenate([wanted[:0], *found]))
+    return keys.joined(wanted[:0], *found)
 
 
 def _prefixes(output: Store, product: ProductClass, wanted: Keys) -> list[str]:

@@ -18,6 +18,7 @@ def estimate(backfill: Backfill, order: Order, left_out: dict[str, int]) -> Esti
     trackers = [tracker for _, tracker in tracked]
     alike = [tracker for other, tracker in tracked if other.product.root == order.product.root]
     whole = money.Size(*(total * each for each in money.typical(alike, order.product)))
+    is_unknown = bool(order.product.command or order.product.indices)
     dollars = money.dollars(backfill.settings, total, whole)
     ahead = sum(
         tracker.summary()["pending"]
@@ -30,6 +31,7 @@ def estimate(backfill: Backfill, order: Order, left_out: dict[str, int]) -> Esti
         granules=total,
         **left_out,
         core_hours=round(whole.core_seconds / 3600, 2),
+        is_a_guess=is_unknown and not any(tracker.usage.products for tracker in alike),
         bytes=round(whole.bytes),
         dollars={name: round(amount, 2) for name, amount in dollars.items()},
         finish=finishing_date(

@@ -17,7 +17,6 @@ from hlsvi.tasks.granules.keys import Keys
 from hlsvi.tasks.orders import drafts, planning
 from hlsvi.tasks.state import members
 from hlsvi.tasks.state.backfill import Backfill, step
-from hlsvi.tasks.state.ledger import Ledger, with_ledger
 from hlsvi.tasks.state.order import REQUESTED, Order, supplier_of, tracker_of
 from hlsvi.tasks.state.tracker import Tracker, change_tracker
 
@@ -93,15 +92,14 @@ def _newly_settled(backfill: Backfill, order: Order, tracker: Tracker, before: d
     return planning.chosen_units(order, listed, before)
 
 
-def order_missing_inputs(backfill: Backfill, order: Order) -> None:
+def order_missing_inputs(
+    backfill: Backfill, order: Order, request: redrive.Redrive, limit: int | None = None
+) -> None:
     """Before a retry: an input that planning found, or left to another order, may be gone since."""
-
-    def given_up(ledger: Ledger) -> Keys:
-        failed = ledger.in_state("failed", columns=["failure_class"])
-        return failed.filter(failure_class=redrive.UPSTREAM)["granule_key"].sort().to_numpy()
-
     if order.supplier:
-        _order_inputs_of(backfill, order, with_ledger(backfill.store_of(order.name), given_up))
+        chosen = redrive.choose(backfill, order, request, limit)
+        given_up = chosen.filter(failure_class=redrive.UPSTREAM)["granule_key"]
+        _order_inputs_of(backfill, order, given_up.sort().to_numpy())
 
 
 def _order_inputs_of(backfill: Backfill, order: Order, units: Keys) -> None:

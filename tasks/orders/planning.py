@@ -1,12 +1,10 @@
 """Plans an order: selects the units of its list that are still to be made."""
 
-import contextlib
 from collections.abc import Callable, Sequence
 from datetime import date, datetime, timedelta
 
 import numpy as np
 
-from hlsvi.compute.errors import BrokenProduct
 from hlsvi.compute.frame import manifest
 from hlsvi.compute.frame.plan import Item
 from hlsvi.tasks.attempts.siblings import siblings_of
@@ -32,10 +30,7 @@ def produced(backfill: Backfill, order: Order, wanted: Keys) -> Keys:
         return found
 
     def is_complete(item: Item) -> bool:
-        with contextlib.suppress(BrokenProduct):
-            read = manifest.read(output, order.address(item.granule_id))
-            return read is not None and manifest.answers(read, item)
-        return False
+        return manifest.is_answered(output, order.address(item.granule_id), item)
 
     items = members.with_granules(backfill, order, list(map(Item, keys.decode(found))))
     return found[np.array(output.map(is_complete, items), np.bool_)]
@@ -75,7 +70,7 @@ def _known_to_be(
     found = for_each_order(
         backfill, lambda order, _: with_ledger(backfill.store_of(order.name), look), orders
     )
-    return keys.distinct(np.concatenate([np.empty(0, np.int64), *found]))
+    return keys.joined(np.empty(0, np.int64), *found)
 
 
 def _rejected(ledger: Ledger) -> Keys:

@@ -49,7 +49,7 @@ def act_on(backfill: Backfill, order: Order, changed: Sightings) -> int:
         return len(stale)
     unmade = {unit_of[each] for each in stale if not read[unit_of[each]].has_product}
     if unmade:  # whatever the order says: the revision may be what mends them
-        redrive.redrive(backfill, reader, redrive.Redrive(sorted(unmade)))
+        redrive.redrive(backfill, reader, redrive.Redrive(sorted(unmade), by_name=False))
     _note(backfill, order, {each for each in stale if unit_of[each] not in unmade})
     return len(stale)
 

@@ -44,7 +44,7 @@ def redrive_granules(
     for order in orders:
         with isolated(backfill, order.name):
             left = None if limit is None else max(0, limit - moved)
-            growth.order_missing_inputs(backfill, order)
+            growth.order_missing_inputs(backfill, order, request, left)
             moved += redrive.redrive(backfill, order, request, left)
     lifecycle.advance_all(backfill)
     return moved

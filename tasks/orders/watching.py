@@ -8,7 +8,7 @@ from hlsvi.compute.errors import UsageError
 from hlsvi.compute.inputs.places import can_be_listed
 from hlsvi.compute.products import ProductClass
 from hlsvi.compute.storage import check_source, is_inside, normalise
-from hlsvi.tasks.granules import cmr, keys, sightings
+from hlsvi.tasks.granules import keys, sightings
 from hlsvi.tasks.granules.keys import Keys
 from hlsvi.tasks.granules.search import Search
 from hlsvi.tasks.granules.sightings import Sightings
@@ -69,6 +69,8 @@ def look(
     """The catalogue gives what has changed `since`; a source or an output gives all that it has."""
     settings = backfill.settings
     if terms.follow == CATALOGUE:
+        from hlsvi.tasks.granules import cmr  # with its HTTP clients, slow to import
+
         asked = (search or Search()).model_copy(update=vars(terms.selection))
         if product.is_monthly:  # a late granule counts, however cloudy
             whole = vars(terms.selection.in_whole_months())

@@ -28,6 +28,7 @@ COLUMNS = (
     "bytes",
     "manifest",
     "product",
+    "version",
 )
 _STORED = ["platform", "tile", "acquisition_date", "cloud_cover", "delivery", "bytes"]
 _SMALL = pl.col("platform", "tile", "delivery", "order", "place", "product").cast(pl.Categorical)
@@ -120,10 +121,13 @@ def pages(backfill: Backfill, found: pl.DataFrame) -> Iterator[pl.DataFrame]:
     for start in range(0, max(1, found.height), _CHUNK):
         page = found.slice(start, _CHUNK).with_columns(pl.col(pl.Categorical).cast(pl.String))
         page = page.with_columns(keys.decode(page["granule_key"].to_numpy()))
-        uri = pl.lit(None, pl.String)
+        uri = version = pl.lit(None, pl.String)
         for name in page["order"].unique():
             uri = pl.when(order=name).then(_manifest_in(orders[name])).otherwise(uri)
-        yield page.with_columns(manifest=uri).select(COLUMNS)
+            version = (
+                pl.when(order=name).then(pl.lit(orders[name].product.version)).otherwise(version)
+            )
+        yield page.with_columns(manifest=uri, version=version).select(COLUMNS)
 
 
 def _manifest_in(order: Order) -> pl.Expr:

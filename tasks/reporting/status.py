@@ -6,7 +6,7 @@ from typing import Any
 import polars as pl
 
 from hlsvi.compute.errors import UsageError, message
-from hlsvi.tasks.attempts import outages
+from hlsvi.tasks.attempts import outages, prerequisites
 from hlsvi.tasks.granules import inventory, keys
 from hlsvi.tasks.orders import estimates, revisions
 from hlsvi.tasks.state import logs
@@ -151,16 +151,18 @@ def _in_order(backfill: Backfill, order: Order, granule_id: str) -> dict[str, An
         "order": order.name,
         "product": str(order.product),
         "state": _REPORTED_AS.get(last.state, last.state),
-        "reason": _reason(last),
+        "reason": _reason(backfill, order, last),
         "delivery": last.delivery,
         "manifest": f"{order.output}/{order.address(granule_id).manifest_key}" if made else None,
         "attempts": attempts,
     }
 
 
-def _reason(last: Row) -> str | None:
+def _reason(backfill: Backfill, order: Order, last: Row) -> str | None:
     if last.state == "awaiting":
-        return "it waits for its inputs"
+        awaited = prerequisites.awaited_orders(backfill, order, last.granule_id)
+        named = [f", from order {each.name} ({each.state})" for each in awaited]
+        return "it waits for its inputs" + "".join(named)
     return last.message if last.state in ("skipped", "failed") else None
 
 

@@ -113,6 +113,7 @@ class Estimate(BaseModel):
     finish: date | None = None
     dollars: dict[str, float] = {}  # compute, requests, storage_a_month
     inputs: list[InputsFound] = []
+    is_a_guess: bool = False  # no product of its class has been made, and none was benchmarked
 
 
 class Move(BaseModel):

@@ -34,7 +34,8 @@ def isolated(backfill: Backfill, name: str) -> Iterator[None]:
         yield
     except Exception as error:
         # Work on one order of a chain may come upon a damaged file of another.
-        owner = re.search(rf"/order=({NAME_PATTERN})/", str(error)) if is_damage(error) else None
+        in_an_order = rf"{re.escape(backfill.state.location)}/order=({NAME_PATTERN})/"
+        owner = re.search(in_an_order, str(error)) if is_damage(error) else None
         name = owner[1] if owner else name
         if name not in backfill.troubles:
             backfill.troubles[name] = error

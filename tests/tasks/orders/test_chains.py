@@ -11,7 +11,7 @@ from hlsvi.tasks.orders import lifecycle, steering
 from hlsvi.tasks.reporting import catalogue, status
 from hlsvi.tasks.requeue import requeue
 from hlsvi.tasks.state.order import order_names, read_order
-from tests.support.model_archive import Archive
+from tests.support.model_archive import INBOX, Archive
 from tests.support.standing import CLASSES, GRANULES, month_of
 from tests.support.world import World, granule_ids
 
@@ -44,7 +44,9 @@ def test_planning_finds_the_inputs_that_exist_and_orders_the_rest(world):
     )
     world.cycle(4)
     assert [row.state for row in world.history(IDS[2])] == ["awaiting"]
-    assert status.of_granule(world.backfill, IDS[2], "default")["attempts"] == []
+    waiting = status.of_granule(world.backfill, IDS[2], "default")
+    assert waiting["attempts"] == []
+    assert waiting["reason"] == "it waits for its inputs, from order other (planned)"
     world.move("release", "other")
     assert ended(world) == {"succeeded": 8}
     assert set(world.manifests.values()) == set(world.attempts.values()) == {1}
@@ -110,6 +112,7 @@ def test_an_order_keeps_its_definition_and_only_a_new_version_is_new_work(world)
     found = catalogue.search(world.backfill, catalogue.Query(product="water"))
     (page,) = catalogue.pages(world.backfill, found)
     assert len({uri for uri in page["manifest"] if uri in world.memory.files}) == 16
+    assert set(page.select("order", "version").rows()) == {("default", "1"), ("newer", "2")}
 
 
 def test_what_the_archive_says_of_a_granule_is_only_about_vi(world):
@@ -155,3 +158,48 @@ def test_an_input_that_another_order_has_mended_will_do(world):
     world.engine.traits.bad = set()
     steering.redrive_granules(world.backfill, "default-vi", Redrive())
     assert ended(world, "second") == ended(world) == {"succeeded": 1}
+
+
+def test_an_estimate_says_when_it_has_no_figures_of_the_class_itself(world):
+    assert world.order(IDS[:1], product="water").estimate.is_a_guess
+    assert not read_order(world.backfill, "default-vi").estimate.is_a_guess
+    world.finish()
+    assert not world.order(IDS, "later", product="water").estimate.is_a_guess
+
+
+@pytest.mark.parametrize(("asked", "limit"), [(Redrive(IDS[:1]), None), (Redrive(), 1)])
+def test_a_redrive_orders_the_inputs_of_only_what_it_is_for(world, asked, limit):
+    world.order(IDS[:3], "other", until="planned")
+    world.order(IDS[:3], product="water")
+    world.move("delete", "other")
+    assert ended(world) == {"failed": 3}
+    assert steering.redrive_granules(world.backfill, "default", asked, limit) == 1
+    assert ended(world) == {"succeeded": 1, "failed": 2}
+    assert world.manifests == {IDS[0]: 1}
+
+
+def test_a_unit_that_was_cancelled_stays_so_when_its_input_is_redriven(world):
+    world.engine.traits.bad = set(IDS[:2])
+    world.order(IDS[:2], product="water")
+    assert ended(world) == {"failed": 2}
+    steering.redrive_granules(world.backfill, "default", Redrive(IDS[:1]))
+    steering.cancel(world.backfill, "default", IDS[:1], "test")
+    world.engine.traits.bad = set()
+    steering.redrive_granules(world.backfill, "default-vi", Redrive())
+    assert ended(world) == {"succeeded": 1, "cancelled": 1}
+
+
+def test_unanswered_deliveries_hold_back_only_what_the_archive_takes(world):
+    world.configure(responses=INBOX, slice_size=4, unanswered_limit=4)
+    world.order(IDS, priority=1)
+    world.cycle()
+    world.order(IDS, "some", indices=["NDVI"])
+    assert feed(world.backfill).submitted == {"some": 4}
+
+
+def test_damage_is_laid_to_its_order_whatever_the_states_path_holds():
+    world = World(state="s3://world/order=sales/state")
+    world.order(IDS)
+    world.store().put("tracker.json", b"{")
+    feed(world.backfill)
+    assert list(world.backfill.troubles) == ["default"]
