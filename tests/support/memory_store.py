@@ -15,6 +15,7 @@ class Memory:
 
     def __init__(self, clock, hook=lambda call: None, written=lambda uri, data: None):
         self.files, self.tags = SortedDict(), itertools.count()
+        self.unsynced = set()  # what a loss of power could take from a directory
         self.clock, self.hook, self.written = clock, hook, written
 
     def open(self, location):
@@ -48,6 +49,7 @@ class MemoryStore(Store):
         return self.files[self.uri(key)]
 
     def _write(self, key, data):
+        self.memory.unsynced.add(self.uri(key))
         data = data.read_bytes() if isinstance(data, Path) else data
         self.files[self.uri(key)] = data, str(next(self.memory.tags)), self.memory.clock()
         self.memory.written(self.uri(key), data)
@@ -79,9 +81,13 @@ class MemoryStore(Store):
         self._write(key, data)
         return not self.memory.hook("answer swap")  # as when S3's answer is lost
 
+    def sync(self, keys):
+        self.memory.unsynced.difference_update(map(self.uri, keys))
+
     @_hooked
     def delete(self, keys):
         for key in tuple(keys):
+            self.memory.unsynced.discard(self.uri(key))
             self.files.pop(self.uri(key), None)
 
     @_hooked

@@ -8,6 +8,7 @@ import pytest
 from hlsvi.compute.frame.chain import THERE
 from hlsvi.tasks.attempts.classify import Failure, classify
 from hlsvi.tasks.delivery.reconcile import _confirmed
+from hlsvi.tasks.state.budget import Budget
 from hlsvi.tasks.sweep import sweep
 from tests.support.simulation import STORM, build, check, play
 
@@ -125,6 +126,21 @@ SAFEGUARDS = {
         {"damage": 0.5, "damaged_kind": "plans/"},
         "lost|no log",
     ),
+    "syncing what the tracker names": Safeguard(
+        "tests.support.memory_store.MemoryStore.sync", _nothing, {}, "not synced"
+    ),
+    "restoring the budget": Safeguard(
+        "state.budget._from_trackers",
+        lambda backfill: Budget(),
+        {"damage": 0.6, "damaged_kind": "budget.json"},
+        "over the",
+    ),
+    "writing a damaged journal entry's logs": Safeguard(
+        "state.journal._changes_from",
+        lambda *_: [],
+        {"crash": 0.004, "damage": 1, "damaged_kind": "journal/"},
+        "missing|no log",
+    ),
 }
 
 
@@ -147,7 +163,7 @@ def complaint_without(name):
     """What the first seed that fails says; None if they all pass."""
     target, stand_in, odds, _ = SAFEGUARDS[name]
     for seed in range(_SEEDS):
-        cap = 20 if name == "the budget" else 80
+        cap = 20 if name.endswith("the budget") else 80
         world = build(seed, 40, _QUIET | odds, chain=name in OF_A_CHAIN, daily_cap=cap)
         with pytest.MonkeyPatch.context() as patch:
             if target:

@@ -13,6 +13,7 @@ from datetime import UTC, date, datetime, timedelta
 
 from hlsvi.compute.errors import FormatError
 from hlsvi.compute.frame import chain
+from hlsvi.compute.frame.plan import plan_key
 from hlsvi.tasks.feeder import feed
 from hlsvi.tasks.granules import keys
 from hlsvi.tasks.monitor import monitor
@@ -242,6 +243,10 @@ class World:
         assert min(tracker.summary().values()) >= 0, "the counts do not add up"
         if name in self.ever_damaged:
             return
+        named = [each.key for each in tracker.segments] + list(map(plan_key, tracker.open))
+        named += [f"journal/{each}.json.gz" for each in tracker.unapplied]
+        unsynced = [key for key in named if self.store(name).uri(key) in self.memory.unsynced]
+        assert not unsynced, f"the tracker names what is not synced: {unsynced}"
         claimed = [tracker.open[each].granules for each in tracker.open.keys() - self.claims]
         self.claims |= tracker.open.keys()
         assert not tracker.holding or sum(claimed) <= 1, "fed into an outage"

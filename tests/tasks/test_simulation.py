@@ -27,6 +27,7 @@ def test_the_invariants_hold_with_a_crash_before_and_after_each_call_in_the_code
 # The benchmark takes out these as well.
 SLOW = ("compare-and-swap", "the sweep", "knowing a job that never started", "adding to a report")
 SLOW += ("finding a damaged plan's granules", "waiting for a redelivery", "overlapping the looks")
+SLOW += ("writing a damaged journal entry's logs",)
 
 
 @pytest.mark.parametrize("name", [name for name in SAFEGUARDS if name not in SLOW])
