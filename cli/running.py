@@ -169,6 +169,7 @@ def _start(
 
 
 def _go_on_with(backfill: "Backfill", earlier: "Order", request: "Request") -> None:
+    from hlsvi.tasks.follow import follow
     from hlsvi.tasks.orders import lifecycle, starting
 
     terms = request.terms
@@ -188,6 +189,8 @@ def _go_on_with(backfill: "Backfill", earlier: "Order", request: "Request") -> N
         and earlier.takes_work
         and following != earlier.terms.model_dump(include=set(following))
     ):
+        if earlier.terms.follow and following.get("follow", True) is None:
+            follow(backfill.but(troubles={}), earlier.name)  # a last look
         lifecycle.edit(backfill, earlier.name, following, lifecycle.operator())
 
 

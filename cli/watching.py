@@ -76,8 +76,8 @@ def print_overall(backfill: "Backfill", order: str | None, as_json: bool) -> dic
                 f"Revised since their products were made: {each['revised']:,}, listed in {listed}"
             )
             c.say(
-                "To have its next look make them again: "
-                f"hlsvi order edit {each['name']} --remake-revised"
+                f"To have its next look make them again: hlsvi order edit {each['name']} "
+                + ("--remake-revised" if each["follows"] else "--follow --remake-revised")
             )
         if each["breaker"]:
             c.say(f"The circuit breaker suspended {each['name']}: {each['breaker']}.")

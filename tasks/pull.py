@@ -10,12 +10,11 @@ from collections import Counter
 import polars as pl
 
 from hlsvi.compute.errors import BrokenProduct, NotFound, UsageError
-from hlsvi.compute.frame import manifest
+from hlsvi.compute.frame import damage, manifest
 from hlsvi.compute.frame.manifest import Manifest
 from hlsvi.compute.frame.publish import Sums, sums_of
 from hlsvi.compute.products import Address
 from hlsvi.compute.storage import Arena, Store, check_writable, is_inside, normalise
-from hlsvi.tasks.audit import product_faults
 from hlsvi.tasks.granules import keys
 from hlsvi.tasks.granules.selection import Selection
 from hlsvi.tasks.orders import places
@@ -82,7 +81,7 @@ def _pull_order(
 
 
 def _whole_at(home: Store, address: Address, checksums: bool) -> Manifest | None:
-    faults = product_faults.file_faults(home, address, checksums=checksums)
+    faults = damage.file_faults(home, address, checksums=checksums)
     return None if faults else manifest.read(home, address)
 
 

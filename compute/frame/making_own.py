@@ -30,7 +30,8 @@ from hlsvi.compute.raster.reader import Raster
 from hlsvi.compute.storage import Arena, Held, Store, open_store
 from hlsvi.compute.storage.directory import LITTER
 
-_MEND = "; `hlsvi verify --repair` makes it again"
+_IF_GONE = "; `hlsvi verify --repair` makes it again"
+_IF_DAMAGED = "; `hlsvi order retry` makes it again, as does `hlsvi process --reprocess`"
 
 
 class MakingOwn(Making):
@@ -84,10 +85,10 @@ class MakingOwn(Making):
             found = publish.existing(store, address)
         except BrokenProduct as error:
             raise BadUpstream(
-                f"its input {address.id} of {address.product} is damaged ({error}){_MEND}"
+                f"its input {address.id} of {address.product} is damaged ({error}){_IF_DAMAGED}"
             ) from error
         if found is None:
-            raise BadUpstream(f"its input {store.uri(address.manifest_key)} is missing{_MEND}")
+            raise BadUpstream(f"its input {store.uri(address.manifest_key)} is missing{_IF_GONE}")
         core = found.stac_core
         self._note_footprint(core, core.get("properties", {}).get("eo:cloud_cover"))
         for listed in self._wanted_of(found.manifest.files, address):
@@ -95,9 +96,11 @@ class MakingOwn(Making):
             try:
                 file = store.fetch(key, self._arena)[0]
             except NotFound as error:
-                raise BadUpstream(f"its input {error}{_MEND}") from error
-            if sums_of(file) != (listed["size"], listed["checksum"]):  # it may be being made again
-                raise Unsteady(f"{store.uri(key)} does not have the checksum in its manifest")
+                raise BadUpstream(f"its input {error}{_IF_DAMAGED}") from error
+            if sums_of(file) != (listed["size"], listed["checksum"]):
+                said = f"its input {store.uri(key)} does not have the checksum in its manifest"
+                # One more try, since it may be being made again just now.
+                raise BadUpstream(said + _IF_DAMAGED) if self.item.attempt else Unsteady(said)
             is_one_of_many = self._product.is_monthly and not address.product.is_monthly
             self._place(
                 file, f"{address.id}.{name}" if is_one_of_many and address.id not in name else name

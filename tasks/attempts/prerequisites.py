@@ -88,7 +88,8 @@ def _standings(
     # The output is asked last, so that a product which is finished meanwhile is not missed.
     output, rest = backfill.open(order.output), [each for each in unit_ids if each not in found]
     exist = output.map(lambda each: output.stat(needed.address(each).manifest_key), rest)
-    absent = Standing("failed", "is not in the output, and no order is to make it")
+    said = "is not in the output, and no order is to make it"
+    absent = Standing("failed", f"{said}; if it was cancelled, redrive it by its ID")
     for unit_id, exists in zip(rest, exist, strict=True):
         elsewhere = others.get(unit_id, THERE)
         unknown = AWAITING if backfill.troubles else absent

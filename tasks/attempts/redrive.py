@@ -44,6 +44,7 @@ def choose(backfill: Backfill, order: Order, request: Redrive, limit: int | None
     """The rows that the request is for, newest first."""
     named, states = request.granule_ids, request.states
     columns = ["granule_id", "platform", "tile", "failure_class", "cause", "message", "state"]
+    columns += ["outcome"]
     found = with_ledger(
         backfill.store_of(order.name), lambda ledger: ledger.in_state(*states, columns=columns)
     )

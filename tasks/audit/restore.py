@@ -53,7 +53,8 @@ def restore(backfill: Backfill, name: str) -> list[str]:
     lost_plans = [] if tracker else restore_plans.stop_lost(backfill, order)
     if tracker is None:
         restore_plans.reopen(backfill, order, fresh)
-        fresh.submitted_by_day = budget.unaccounted_today(backfill.but(troubles={}))
+        known = {name: NotFound(TRACKER)}  # or it would advise the repair that is under way
+        fresh.submitted_by_day = budget.unaccounted_today(backfill.but(troubles=known))
     restore_plans.mark_running(store, fresh, lost_plans)
     if tracker and rebuilding.lost_ledger_file and tracker.deliveries != fresh.deliveries:
         lacking.append(
@@ -71,6 +72,8 @@ def restore(backfill: Backfill, name: str) -> list[str]:
         fresh.row_start = min(fresh.total, max([fresh.row_start, *map(rows_fed_with, lost_plans)]))
     _follow_the_order(fresh, order)
     _install(backfill, order, tracker, fresh)
+    if tracker is None:
+        logging.getLogger("hlsvi").warning("restored %s", store.uri(TRACKER))
     siblings.exchange_verdicts(backfill, order)
     return lacking + rebuilding.lacking
 

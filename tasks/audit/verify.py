@@ -10,9 +10,10 @@ import numpy as np
 import polars as pl
 
 from hlsvi.compute.errors import FormatError, NotFound
+from hlsvi.compute.frame import damage
 from hlsvi.tasks.attempts import adoption
 from hlsvi.tasks.attempts.submission import active_items, readable_plan
-from hlsvi.tasks.audit import product_faults, repairs, restore
+from hlsvi.tasks.audit import pixels, repairs, restore
 from hlsvi.tasks.delivery import responses
 from hlsvi.tasks.granules import inventory, keys
 from hlsvi.tasks.granules.keys import Keys
@@ -198,17 +199,17 @@ class _Verification:
     def _products(self, latest: pl.DataFrame) -> Iterator[Fault]:
         def files(granule_id: str) -> list[str]:
             address = self.order.address(granule_id)
-            return product_faults.file_faults(self.output, address, checksums=self.checks.checksums)
+            return damage.file_faults(self.output, address, checksums=self.checks.checksums)
 
         done = latest.filter(pl.col("state").is_in(WITH_PRODUCT))
         found = self.output.map(files, done["granule_id"])
         for granule_id, delivery, faults in zip(
             done["granule_id"], done["delivery"], found, strict=True
         ):
-            if faults == [product_faults.NO_MANIFEST] and delivery == "ingested":
+            if faults == [damage.NO_MANIFEST] and delivery == "ingested":
                 continue  # the archive has it, and the output may let its copy expire
             if self.checks.pixels and not faults:
-                faults, why_not = product_faults.pixel_faults(
+                faults, why_not = pixels.pixel_faults(
                     self.output, self.order.address(granule_id), self.recipe
                 )
                 if why_not:

@@ -11,8 +11,8 @@ from hlsvi.tasks.attempts import adoption, outages, redrive, stopping
 from hlsvi.tasks.granules import inventory
 from hlsvi.tasks.orders import (
     estimates,
-    growth,
     planning,
+    resupply,
     revisions,
     suppliers,
 )
@@ -66,7 +66,7 @@ def carry_out(backfill: Backfill, order: Order, begun: Move, move: MakeMove) -> 
         stopping.stop_all(backfill, order, "cancel" if kind == "cancel" else "suspend", number)
     elif kind == "retry":
         adoption.adopt_finished(backfill, order)
-        growth.order_missing_inputs(backfill, order, redrive.Redrive())
+        resupply.order_inputs(backfill, order, redrive.Redrive())
         redrive.redrive(backfill, order, redrive.Redrive())
 
 

@@ -92,29 +92,6 @@ def _newly_settled(backfill: Backfill, order: Order, tracker: Tracker, before: d
     return planning.chosen_units(order, listed, before)
 
 
-def order_missing_inputs(
-    backfill: Backfill, order: Order, request: redrive.Redrive, limit: int | None = None
-) -> None:
-    """Before a retry: an input that planning found, or left to another order, may be gone since."""
-    if order.supplier:
-        chosen = redrive.choose(backfill, order, request, limit)
-        given_up = chosen.filter(failure_class=redrive.UPSTREAM)["granule_key"]
-        _order_inputs_of(backfill, order, given_up.sort().to_numpy())
-
-
-def _order_inputs_of(backfill: Backfill, order: Order, units: Keys) -> None:
-    supplier = supplier_of(backfill, order)
-    if not (supplier and supplier.takes_work and len(units)):
-        return
-    granules = needed_for(backfill, order, units)
-    add(backfill, supplier, granules)
-    needed = members.units_of(supplier, granules)
-    left_out = keys.without(needed, listed_among(backfill, supplier, needed, INVENTORY))
-    missing = planning.still_wanted(backfill, supplier, left_out)[0]
-    _order_inputs_of(backfill, supplier, missing)
-    extend_inventory(backfill, supplier, missing)
-
-
 def needed_for(backfill: Backfill, order: Order, units: Keys) -> Keys:
     """What the order's supplier is to be asked for, so that these ascending units can be made."""
     needed, inputs = members.requested_for(backfill, order, units), order.product.inputs

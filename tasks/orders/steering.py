@@ -6,7 +6,7 @@ from hlsvi.compute.errors import UsageError
 from hlsvi.tasks.attempts import redrive, stopping
 from hlsvi.tasks.granules import inventory
 from hlsvi.tasks.granules.keys import Keys
-from hlsvi.tasks.orders import growth, lifecycle, moves
+from hlsvi.tasks.orders import growth, lifecycle, moves, resupply
 from hlsvi.tasks.state.backfill import Backfill, step
 from hlsvi.tasks.state.order import Order, read_order
 from hlsvi.tasks.state.tracker import read_tracker
@@ -44,7 +44,7 @@ def redrive_granules(
     for order in orders:
         with isolated(backfill, order.name):
             left = None if limit is None else max(0, limit - moved)
-            growth.order_missing_inputs(backfill, order, request, left)
+            resupply.order_inputs(backfill, order, request, left)
             moved += redrive.redrive(backfill, order, request, left)
     lifecycle.advance_all(backfill)
     return moved

@@ -48,7 +48,7 @@ def overall(backfill: Backfill, name: str | None = None) -> dict[str, Any]:
                 "state": order.state,
                 "follows": order.terms.follow if order.takes_work else None,
                 "months_before": tracker.months_before,
-                "revised": len(revisions.noted(backfill, order)) if order.terms.follow else 0,
+                "revised": len(revisions.noted(backfill, order)),
                 "breaker": tracker.breaker,
                 "outage": outages.describe(tracker.holding) if tracker.holding else None,
                 **tracker.summary(),
@@ -159,10 +159,10 @@ def _in_order(backfill: Backfill, order: Order, granule_id: str) -> dict[str, An
 
 
 def _reason(backfill: Backfill, order: Order, last: Row) -> str | None:
-    if last.state == "awaiting":
+    if last.state in ("awaiting", "retrying"):
         awaited = prerequisites.awaited_orders(backfill, order, last.granule_id)
-        named = [f", from order {each.name} ({each.state})" for each in awaited]
-        return "it waits for its inputs" + "".join(named)
+        named = "".join(f", from order {each.name} ({each.state})" for each in awaited)
+        return f"it waits for its inputs{named}" if named or last.state == "awaiting" else None
     return last.message if last.state in ("skipped", "failed") else None
 
 

@@ -7,6 +7,8 @@ import pystac
 from hlsvi.deployments.synthetic import write_granule
 from tests.support.commands import hlsvi, hlsvi_json
 from tests.support.example import DRY, WET, assert_is_a_water_mask, copy_example
+from tests.support.granules import make
+from tests.support.products import assert_whole, product_folder
 
 
 def test_the_example_runs_from_an_empty_output_grows_and_comes_home(tmp_path, monkeypatch):
@@ -59,5 +61,29 @@ def test_an_order_follows_a_folder_that_is_empty_at_first(tmp_path):
     write_granule(tmp_path / "in", DRY, 16)
     assert hlsvi_json("follow") == {"added": 1, "to_make": 1}
     assert hlsvi_json("order", "add", "standing", DRY)["already_in_the_order"] == 1
+    write_granule(tmp_path / "in", WET, 32)
     done = hlsvi_json("run", *place, "--order", "standing", "--no-follow")
+    assert Path("hlsvi-state/order=standing/revised.txt").read_text().split() == [WET]
     assert (done["succeeded"], done["orders"][0]["state"]) == (2, "completed")
+
+
+def test_a_retry_makes_a_damaged_input_again_whoever_made_it(tmp_path, monkeypatch):
+    monkeypatch.setenv("HLSVI_CONFIG", str(copy_example(tmp_path / "elsewhere")))
+    monkeypatch.setenv("HLSVI_BACKOFF_SECONDS", "0")
+    ids = [WET, DRY]
+    for each in ids:
+        write_granule(tmp_path / "in", each, 64)
+    make("in", "out", *ids)
+    flipped, lost = (next(product_folder(tmp_path / "out", each).glob("*NDWI.tif")) for each in ids)
+    flipped.write_bytes(flipped.read_bytes()[::-1])
+    lost.unlink()
+
+    command = ["run", "in", "--product", "water", "--output", "out"]
+    assert hlsvi_json(*command, code=1)["failed"] == 2
+    causes = hlsvi_json("status", "--failures")["failures"]
+    assert ["`hlsvi order retry`" in each["message"] for each in causes] == [True, True]
+    hlsvi("order", "retry", "default")
+    done = hlsvi_json(*command)
+    assert [done[key] for key in ("succeeded", "skipped", "failed")] == [1, 1, 0]
+    for each in ids:
+        assert_whole(product_folder(tmp_path / "out", each))

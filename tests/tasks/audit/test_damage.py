@@ -189,3 +189,12 @@ def test_attempts_whose_plan_is_lost_with_the_tracker_are_logged_and_not_repeate
     assert_ends_well(world)
     ran = {(each, attempt) for root, each, attempt in world.attempts if root.endswith("=default")}
     assert set(map(logs.parse_key, world.keys("logs/"))) >= ran
+
+
+def test_a_rebuild_says_that_it_restored_the_tracker_and_does_not_advise_itself(caplog):
+    world = World()
+    world.order(granule_ids(2))
+    world.finish()
+    world.store().put("tracker.json", b"{")
+    verify_orders(world.backfill, "default", Checks(), repair=True, rebuild_ledger=True)
+    assert caplog.messages == [f"restored {world.store().uri('tracker.json')}"]

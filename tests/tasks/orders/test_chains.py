@@ -42,6 +42,7 @@ def test_planning_finds_the_inputs_that_exist_and_orders_the_rest(world):
         5,
         1,
     )
+    assert "order default-vi" in status.of_granule(world.backfill, IDS[3], "default")["reason"]
     world.cycle(4)
     assert [row.state for row in world.history(IDS[2])] == ["awaiting"]
     waiting = status.of_granule(world.backfill, IDS[2], "default")

@@ -1,4 +1,4 @@
-"""Checks one product in the output: sizes and, on request, checksums and pixels."""
+"""Checks a product's pixels against those that its inputs give now."""
 
 import dataclasses
 import io
@@ -9,31 +9,12 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from hlsvi.compute.errors import BrokenProduct
 from hlsvi.compute.frame import manifest
 from hlsvi.compute.frame.pipeline import available_cpus, make_products
 from hlsvi.compute.frame.plan import Item, Receipt
-from hlsvi.compute.frame.publish import sums_of
 from hlsvi.compute.products import Address
 from hlsvi.compute.recipe import Recipe
 from hlsvi.compute.storage import Store, open_store
-
-NO_MANIFEST = "the output has no manifest"
-
-
-def file_faults(output: Store, address: Address, *, checksums: bool) -> list[str]:
-    try:
-        found = manifest.read(output, address)
-    except BrokenProduct as error:
-        return [str(error)]
-    if found is None:
-        return [NO_MANIFEST]
-    faults = manifest.size_faults(output, address, found)
-    if checksums and not faults:
-        for file in found.files:
-            if sums_of(output.get(address.folder + file["name"]))[1] != file["checksum"]:
-                faults.append(f"{file['name']} does not match its checksum")
-    return faults
 
 
 def pixel_faults(output: Store, address: Address, recipe: Recipe) -> tuple[list[str], str | None]:

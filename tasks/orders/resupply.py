@@ -1,0 +1,62 @@
+"""Before a unit is retried for want of an input, has its supplier make what is gone or damaged."""
+
+from datetime import timedelta
+
+from hlsvi.compute.documents import timestamp
+from hlsvi.compute.frame import damage
+from hlsvi.tasks.attempts import redrive, remaking
+from hlsvi.tasks.granules import keys
+from hlsvi.tasks.granules.inventory import INVENTORY
+from hlsvi.tasks.granules.keys import Keys
+from hlsvi.tasks.orders import growth, planning
+from hlsvi.tasks.state import members
+from hlsvi.tasks.state.backfill import Backfill
+from hlsvi.tasks.state.order import Order, supplier_of
+
+
+def order_inputs(
+    backfill: Backfill, order: Order, request: redrive.Redrive, limit: int | None = None
+) -> None:
+    """An input that planning found, or left to another order, may be gone since."""
+    if order.supplier:
+        chosen = redrive.choose(backfill, order, request, limit)
+        given_up = chosen.filter(failure_class=redrive.UPSTREAM).sort("granule_key")
+        _order_inputs_of(backfill, order, given_up["granule_key"].to_numpy())
+        had_a_job = given_up.drop_nulls("outcome")["granule_key"].to_numpy()
+        _remake_damaged_inputs_of(backfill, order, had_a_job)
+
+
+def _order_inputs_of(backfill: Backfill, order: Order, units: Keys) -> None:
+    supplier = supplier_of(backfill, order)
+    if not (supplier and supplier.takes_work and len(units)):
+        return
+    granules = growth.needed_for(backfill, order, units)
+    growth.add(backfill, supplier, granules)
+    needed = members.units_of(supplier, granules)
+    left_out = keys.without(needed, growth.listed_among(backfill, supplier, needed, INVENTORY))
+    missing = planning.still_wanted(backfill, supplier, left_out)[0]
+    _order_inputs_of(backfill, supplier, missing)
+    growth.extend_inventory(backfill, supplier, missing)
+
+
+def _remake_damaged_inputs_of(backfill: Backfill, order: Order, units: Keys) -> None:
+    """The supplier does it, whoever made them."""
+    supplier, output = supplier_of(backfill, order), backfill.open(order.output)
+    if not (supplier and supplier.takes_work and len(units)):
+        return
+
+    def outdated_at(unit_id: str) -> str | None:
+        """Dated by the damaged product, so that two orders which take it ask for the same."""
+        address = supplier.address(unit_id)
+        written = output.stat(address.manifest_key)
+        if written and damage.file_faults(output, address, checksums=True):
+            return timestamp(written.modified + timedelta(seconds=1))
+        return None
+
+    needed = keys.decode(members.units_of(supplier, growth.needed_for(backfill, order, units)))
+    outdated = {each: at for each in needed if (at := outdated_at(each))}
+    if outdated:
+        damaged = keys.distinct(keys.encode(outdated))
+        _order_inputs_of(backfill, supplier, damaged)
+        growth.extend_inventory(backfill, supplier, damaged)
+        remaking.make_again(backfill, supplier, outdated)
