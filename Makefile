@@ -12,8 +12,7 @@ test: .venv/tools
 	.venv/bin/ruff format --check
 	.venv/bin/mypy
 	.venv/bin/lint-imports
-	@# Three workers for two cores: the one with the Prefect server's tests mostly waits.
-	.venv/bin/pytest -n 3 --dist loadfile --no-loadscope-reorder $(ARGS)
+	.venv/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 bench: .venv/tools
 	.venv/bin/python -m benchmarks $(ARGS)
