@@ -499,12 +499,14 @@ def test_a_second_backfill_shares_the_server_and_tells_of_its_lost_state_and_wor
     run = on_aws.call(f"/deployments/{feeder['id']}/create_flow_run", {})
     worker = [sys.executable, "-m", "prefect", "worker", "start", "--pool", "hlsvi-dev"]
     quick = {"PREFECT_WORKER_HEARTBEAT_SECONDS": "2"}
-    with started(worker, tmp_path / "log", env=os.environ | own | quick):
-        assert on_aws.ended(run)["state_name"] == "StateMissing"
 
     def subjects():
         return sorted(each["subject"] for each in on_aws.notices if "-dev" in each["subject"])
 
+    with started(worker, tmp_path / "log", env=os.environ | own | quick):
+        assert on_aws.ended(run)["state_name"] == "StateMissing"
+        # A run may still be sending its events when its state is final, and dies with the worker.
+        wait_for(lambda: "hlsvi-dev: the state cannot be found" in subjects())
     wait_for(lambda: len(subjects()) > 1)
     assert subjects() == ["hlsvi-dev: the state cannot be found", "hlsvi-dev: the worker is gone"]
 
