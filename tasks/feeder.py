@@ -121,8 +121,11 @@ def read_the_tracker(backfill: Backfill, order: Order, fed: Fed) -> Tracker | No
 
 def _size_for(backfill: Backfill, order: Order, tracker: Tracker, fed: Fed) -> int:
     settings = backfill.settings
-    most = policy.units_per_array(order.product, settings)
-    if order.product.is_for_the_archive and not (most := fed.for_the_archive):
+    if order.product.is_for_the_archive:
+        most = fed.for_the_archive
+    else:
+        most = policy.units_per_array(order.product, settings)
+    if not most:
         if not fed.submitted:
             fed.held_back = f"the archive has not answered {fed.unanswered:,} deliveries"
         return 0

@@ -86,9 +86,7 @@ def _ingested(ledger: Ledger) -> Keys:
     if not ledger.tracker.deliveries.get("ingested"):
         return np.empty(0, np.int64)
     parts = ledger.parts(["delivery"])
-    return keys.distinct(
-        np.concatenate([p.filter(delivery="ingested")["granule_key"].to_numpy() for p in parts])
-    )
+    return keys.joined(*(p.filter(delivery="ingested")["granule_key"].to_numpy() for p in parts))
 
 
 def gone_from_output(backfill: Backfill, order: Order) -> tuple[int, int]:
