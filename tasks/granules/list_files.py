@@ -35,6 +35,8 @@ _BLOCK_BYTES, _BLOCK_ROWS = 4 << 20, 250_000
 # JSON, perhaps after comments or a Markdown fence.
 _JSON_START = re.compile(r"(?:\s*+(?:```|//|#)[^\n]*\n|\s*+/\*.*?\*/){0,20}\s*+[\[{]", re.DOTALL)
 _PRODUCT_FILE = r"^(HLS(?:-VI)?\.[LSM]30\.T\w{5}\.\d{7}[T.]\d{6,7}\.v2\.0)[._]"
+_PIECE_LETTERS = 5 << 20  # a block, and the line carried into it
+_BETWEEN_WORDS = ' \t,;|"'
 _UNREADABLE = (OSError, EOFError, zlib.error, pa.ArrowException)
 
 
@@ -163,23 +165,32 @@ def _from_text(name: str, chunks: Iterable[bytes]) -> Iterator[Block]:
         if len(carried) > MAX_LINE_BYTES:
             what = "JSON of" if may_be_json else "a line of"
             raise UsageError(f"{name}:{line}: {what} more than {MAX_LINE_BYTES >> 20} MiB")
-        if whole:
-            lines = _lines(text[:whole])[:-1]
-            yield Block(name, line, lines)
-            line += len(lines)
+        for lines in _pieces(text[:whole]):
+            yield Block(name, line, lines[:-1] if lines[-1] == "" else lines)
+            line += len(lines) - 1
     if may_be_json:
         yield Block(name, line, pl.Series(dtype=pl.String), json=carried)
-    while carried:  # JSON can have millions of short lines
-        end = carried.find("\n", _BLOCK_BYTES) + 1 or len(carried)
-        lines, carried = _lines(carried[:end]), carried[end:]
+    for lines in _pieces(carried):
         yield Block(name, line, lines)
         line += len(lines) - 1
 
 
-def _lines(text: str) -> pl.Series:
+def _pieces(text: str) -> Iterator[pl.Series]:
+    """The lines, a piece at a time. Each piece's last line goes on in the next, or is empty.
+
+    Polars reserves some 50 times a text's size to search it, so a line that is longer than a
+    piece, as JSON often is, is cut between two words.
+    """
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
-    return pl.Series([text]).str.split("\n").explode()
+    start = 0
+    while start < len(text):
+        end = start + _PIECE_LETTERS
+        if end < len(text):
+            last_gap = max(text.rfind(gap, start, end) for gap in _BETWEEN_WORDS)
+            end = text.rfind("\n", start, end) + 1 or last_gap + 1 or end
+        yield pl.Series([text[start:end]]).str.split("\n").explode()
+        start = end
 
 
 def _from_parquet(name: str, source: Any) -> Iterator[Block]:

@@ -105,11 +105,13 @@ def test_somebodys_own_columns_are_not_taken_for_the_dumps(tmp_path, header, del
     ("content", "code", "said"),
     [
         (lambda: json.dumps(IDS * 400_000).encode(), 0, "4 kept"),
+        (lambda: " ".join(IDS * 400_000).encode(), 0, "4 kept"),
+        (lambda: b"x" * (60 << 20), 2, "no granule IDs"),
         (lambda: b"[" + b"[],\n" * 15_000_000 + b"[]]", 2, "no granule IDs"),
         (lambda: gzip.compress(b"\n" * (64 << 20)) * 64, 2, "lines with no ID"),
         (lambda: gzip.compress(b"x" * (1 << 20) + b"\n") * 4000, 2, "expands past 256 MiB"),
     ],
-    ids=["JSON of IDs", "JSON of nothing", "newlines", "long lines"],
+    ids=["JSON of IDs", "a line of IDs", "one word", "JSON of nothing", "newlines", "long lines"],
 )
 def test_a_huge_file_is_read_or_refused_in_four_gigabytes(tmp_path, content, code, said):
     (tmp_path / "list").write_bytes(content())
@@ -121,3 +123,19 @@ def test_a_huge_file_is_read_or_refused_in_four_gigabytes(tmp_path, content, cod
     )
     (tmp_path / "list").unlink()
     assert (result.returncode, said in result.stderr) == (code, True), result.stderr
+
+
+@pytest.mark.parametrize(("gap", "ending"), [('", "', ""), (" ", "\n"), (";", "\r\n")])
+def test_a_line_of_many_blocks_loses_no_id_and_keeps_its_number(tmp_path, gap, ending):
+    many = [
+        f"HLS.L30.T15SXR.2021{day:03}T{hour:02}{minute:02}00.v2.0"
+        for day in range(1, 181)
+        for hour in range(24)
+        for minute in range(60)
+    ]
+    text = f'{"[" if not ending else "IDs"}\n"{gap.join(many)}"\n'
+    (tmp_path / "list").write_text(text + "HLS.L30.T15SXR.2021400T000000.v2.0" + ending)
+    listing = read_lists(["list"], skip_invalid=True)
+    assert listing.ids == many[::-1]
+    assert [cause.split(": ")[0] for cause in listing.invalid] == ["list:3"]
+    assert (listing.counts.duplicate, listing.counts.without_id) == (0, 1)
