@@ -11,7 +11,7 @@ from multiprocessing import get_context
 
 from benchmarks.measure import table
 from hlsvi.tasks.state import compaction
-from tests.support.safeguards import SAFEGUARDS, complaint_without
+from tests.support.safeguards import SAFEGUARDS, complaint, first_failure_without
 from tests.support.simulation import STORM, simulate
 
 LARGE, LARGE_SEEDS, SMALL, CRASHES = 50_000, 20, 60, 10_000
@@ -72,7 +72,13 @@ def _quieten():
 
 
 def _fails_without(name):
-    return bool(re.search(SAFEGUARDS[name].complaint, complaint_without(name) or ""))
+    """And the same seed passes with it."""
+    seed, said = first_failure_without(name)
+    if not re.search(SAFEGUARDS[name].complaint, said):
+        return False
+    if said := complaint(name, seed, taken_out=False):
+        print(f"Seed {seed} fails even with {name}: {said}", flush=True)
+    return not said
 
 
 def main(scratch, options):

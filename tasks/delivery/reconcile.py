@@ -69,12 +69,17 @@ def _parse(text: str, name: str, day: date | None) -> _Answer:
     return answer
 
 
+def _read_entry(file_name: str, entry: dict[str, Any]) -> tuple[str | None, str]:
+    """The granule that it speaks of, and its status."""
+    granule_id = granule_in(str(entry.get("granuleId"))) or granule_in(file_name)
+    return granule_id, entry["status"].strip().lower()
+
+
 def _read_collection(answer: _Answer, platform: str, body: dict[str, Any]) -> None:
     answer.sent[platform] = None if body.get("sent") is None else int(body["sent"])
     listed: dict[str, list[str]] = {}
     for file_name, entry in body["report"].items():
-        granule_id = granule_in(str(entry.get("granuleId"))) or granule_in(file_name)
-        status, error = entry["status"].strip().lower(), entry.get("error")
+        granule_id, status = _read_entry(file_name, entry)
         if granule_id is None:
             answer.doubts.append(f"its entry {file_name[:80]!r} names no granule")
             continue
@@ -83,6 +88,7 @@ def _read_collection(answer: _Answer, platform: str, body: dict[str, Any]) -> No
         answer.mentioned.add(granule_id)
         listed.setdefault(status if status in _LACKING else "other", []).append(granule_id)
         if status in _LACKING:
+            error = entry.get("error")
             cause = error.get("error") if isinstance(error, dict) else error
             said = f"reconciliation: {status} at the archive"
             answer.problems[granule_id] = f"{said}: {cause}" if cause else said

@@ -22,6 +22,12 @@ class FickleArchive(Archive):
     def __init__(self, world):
         super().__init__(world)
         self.answered = {}  # by report, its size when it was last answered
+        self.is_sloppy = world.happens("sloppy")
+
+    def entry_for(self, file_name):
+        if self.is_sloppy:
+            return {"granuleId": file_name.partition(".v2.0")[0], "status": "Missing "}
+        return super().entry_for(file_name)
 
     def answer_to(self, granule_id):
         if self.world.happens("refused"):
@@ -55,7 +61,7 @@ def _an_order(world):
 
 
 def operate(world):
-    name, kinds = _an_order(world), ["suspend", "force-suspend", "redrive"]
+    name, kinds = _an_order(world), ["suspend", "force-suspend", "redrive", "mistyped redrive"]
     kind = world.random.choice(kinds + ["cancel", "close"] * (name in ORDERS))
     victim = world.random.choice(world.orders[name])
 
@@ -64,11 +70,13 @@ def operate(world):
             if kind == "cancel":
                 world.cancelled_by_name.add(victim)
                 steering.cancel(backfill, name, [victim], "test")
-            elif kind != "redrive":
+            elif "redrive" not in kind:
                 lifecycle.move(backfill, name, kind, "test")
             elif world.redriven[name] < _MOST_REDRIVES:
                 world.redriven[name] += 1
-                steering.redrive_granules(backfill, name, Redrive())
+                is_mistyped = kind != "redrive" and name in ORDERS
+                memory_mb = 10 * world.engine.largest_mb if is_mistyped else None
+                steering.redrive_granules(backfill, name, Redrive(memory_mb=memory_mb))
 
     if not any(each.startswith(name) for each in world.damaged):
         world.as_process(act)

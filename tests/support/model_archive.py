@@ -60,6 +60,9 @@ class Archive:
         folder = VI.address(granule_id).folder
         self.output.delete(entry.key for entry in self.output.list(folder))
 
+    def entry_for(self, file_name):
+        return {"granuleId": None, "status": "missing"}
+
     def compare(self, day):
         """Its answer to the day's reports as they stand."""
         answer = []
@@ -68,7 +71,7 @@ class Archive:
             granule_of = {row[2]: "HLS" + row[2][6:37] for row in rows}
             lacking = {name: each for name, each in granule_of.items() if each not in self.holds}
             self.world.asked.update(set(lacking.values()))
-            report = {name: {"granuleId": None, "status": "missing"} for name in lacking}
+            report = {name: self.entry_for(name) for name in lacking}
             body = {"sent": len(rows), "missing": len(set(lacking.values())), "report": report}
             answer.append({f"{rows[0][0]}___2.0": body})
         return answer

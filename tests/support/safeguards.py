@@ -3,12 +3,17 @@
 from datetime import timedelta
 from typing import NamedTuple
 
+import polars as pl
 import pytest
 
 from hlsvi.compute.frame.chain import THERE
 from hlsvi.tasks.attempts.classify import Failure, classify
+from hlsvi.tasks.delivery.cnm import granule_in
+from hlsvi.tasks.delivery.matching import rejected
 from hlsvi.tasks.delivery.reconcile import _confirmed
+from hlsvi.tasks.feeder import _size_for
 from hlsvi.tasks.state.budget import Budget
+from hlsvi.tasks.state.counters import _trip_if_too_many
 from hlsvi.tasks.sweep import sweep
 from tests.support.simulation import STORM, build, check, play
 
@@ -21,6 +26,8 @@ class Safeguard(NamedTuple):
     stand_in: object
     odds: dict
     complaint: str
+    granules: int = 40
+    backstop: str | None = None  # a second line of defence, which goes out with it
 
 
 def _nothing(*_, **__):
@@ -44,6 +51,23 @@ def _believe(backfill, answer):
 
 def _no_limit(row, settings, now):
     return row.but(not_before=now + timedelta(seconds=settings.backoff_seconds))
+
+
+def _take_literally(file_name, entry):
+    return granule_in(file_name), entry["status"]
+
+
+def _reject_blindly(row, message, *, order, **rest):
+    return rejected(row, message, order=order.model_copy(update={"state": "released"}), **rest)
+
+
+def _weigh_refusals_alone(tracker, newest, settings):
+    refused = sum(tracker.refused_by_hour.values())
+    _trip_if_too_many(tracker, refused, refused, "of {} deliveries were rejected", settings)
+
+
+def _size_blindly(backfill, order, tracker, fed):
+    return _size_for(backfill, order, tracker.model_copy(update={"counts": {}}), fed)
 
 
 def _raise(error):
@@ -141,6 +165,44 @@ SAFEGUARDS = {
         {"crash": 0.004, "damage": 1, "damaged_kind": "journal/"},
         "missing|no log",
     ),
+    "failing a closed order's rejection": Safeguard(
+        "delivery.reconcile.rejected",
+        _reject_blindly,
+        {"refused": 0.8, "closed early": 1},
+        "lost",
+        backstop="attempts.stopping.end_what_waits",
+    ),
+    "reading a sloppy answer": Safeguard(
+        "delivery.reconcile._read_entry", _take_literally, {"refused": 0.5, "sloppy": 1}, _LOST
+    ),
+    "counting the deliveries that went in": Safeguard(
+        "state.counters._weigh_refusals",
+        _weigh_refusals_alone,
+        {"refused": 0.5},
+        "tripped for a few",
+        granules=150,
+    ),
+    "failing a size that is refused": Safeguard(
+        "attempts.submission._put_back",
+        lambda row, refusal: row.but(state="retrying"),
+        {"operator": 0.8},
+        "lost",
+    ),
+    "clearing plans and receipts": Safeguard(
+        "state.cleaning.clean_old", lambda *_: 0, {}, "never cleared"
+    ),
+    "clearing read messages": Safeguard(
+        "delivery.inbox.forget_old_messages", lambda *_: 0, {}, "never cleared"
+    ),
+}
+
+OF_LATE_INPUTS = {
+    "looking less often": Safeguard(
+        "attempts.policy.is_time_to_look", lambda *_: pl.lit(True), {}, "too often", granules=150
+    ),
+    "holding the feed while many wait": Safeguard(
+        "feeder._size_for", _size_blindly, {}, "many wait"
+    ),
 }
 
 
@@ -156,24 +218,40 @@ OF_A_CHAIN = {
         "attempts.remaking.make_again", lambda *_: 0, {}, "lacks a granule|stale|lost"
     ),
 }
-SAFEGUARDS |= OF_A_CHAIN
+SAFEGUARDS |= OF_A_CHAIN | OF_LATE_INPUTS
 
 
-def complaint_without(name):
-    """What the first seed that fails says; None if they all pass."""
-    target, stand_in, odds, _ = SAFEGUARDS[name]
+def _take_out(safeguard, world, patch):
+    target = safeguard.target
+    if safeguard.backstop:
+        patch.setattr(f"hlsvi.tasks.{safeguard.backstop}", lambda *_: 0)
+    if target:
+        is_whole = target.startswith(("tests.", "hlsvi."))
+        patch.setattr(target if is_whole else f"hlsvi.tasks.{target}", safeguard.stand_in)
+    else:
+        world.flows.remove(sweep)
+
+
+def complaint(name, seed, *, taken_out):
+    """What the simulation says of a seed with the faults that this safeguard is for."""
+    safeguard = SAFEGUARDS[name]
+    cap = 20 if name.endswith("the budget") else 2 * safeguard.granules
+    orders = {"chain": name in OF_A_CHAIN, "late": name in OF_LATE_INPUTS}
+    world = build(seed, safeguard.granules, _QUIET | safeguard.odds, daily_cap=cap, **orders)
+    with pytest.MonkeyPatch.context() as patch:
+        if taken_out:
+            _take_out(safeguard, world, patch)
+        try:
+            play(world)
+            check(world)
+        except Exception as error:  # a flow's own error is a failure too
+            return str(error)
+    return ""
+
+
+def first_failure_without(name):
+    """The first seed that fails, and what it says."""
     for seed in range(_SEEDS):
-        cap = 20 if name.endswith("the budget") else 80
-        world = build(seed, 40, _QUIET | odds, chain=name in OF_A_CHAIN, daily_cap=cap)
-        with pytest.MonkeyPatch.context() as patch:
-            if target:
-                is_whole = target.startswith(("tests.", "hlsvi."))
-                patch.setattr(target if is_whole else f"hlsvi.tasks.{target}", stand_in)
-            else:
-                world.flows.remove(sweep)
-            try:
-                play(world)
-                check(world)
-            except Exception as error:  # a flow's own error is a failure too
-                return str(error)
-    return None
+        if said := complaint(name, seed, taken_out=True):
+            return seed, said
+    return None, ""

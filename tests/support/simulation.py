@@ -2,13 +2,14 @@
 
 `default` has every granule and `urgent` some of the same. `again` reprocesses a few when those two
 have ended. All of `rotten`'s granules are bad, so the breaker has to stop it. A chain of three more
-follows a catalogue; see standing.py.
+follows a catalogue (standing.py), and one more waits for its inputs (late_inputs.py).
 """
 
 from collections import Counter
 from datetime import timedelta
 from unittest import mock
 
+from hlsvi.tasks.attempts import awaiting
 from hlsvi.tasks.audit.verify import Checks, verify
 from hlsvi.tasks.delivery.daily_reports import write_missing_reports
 from hlsvi.tasks.delivery.reconcile import read_new_answers
@@ -21,7 +22,7 @@ from hlsvi.tasks.state.ledger import Ledger
 from hlsvi.tasks.state.order import chain_of, read_order
 from hlsvi.tasks.state.tracker import read_tracker
 from hlsvi.tasks.sweep import sweep
-from tests.support import mishaps, standing
+from tests.support import late_inputs, mishaps, standing
 from tests.support.model_archive import INBOX
 from tests.support.world import World, granule_ids
 
@@ -41,8 +42,11 @@ STORM = {
     "garbled": 0.3,
     "outage": 0.06,
     "damage": 0.1,
+    "closed early": 0.5,
+    "sloppy": 0.5,
 }
 _ROTTEN = 40
+_CLEARED = ("plans/", "receipts/")
 _ENDED = ("completed", "failed", "closed", "cancelled")
 
 
@@ -51,7 +55,7 @@ def reconcile(backfill):
     write_missing_reports(backfill)
 
 
-def build(seed, granules, odds, *, chain=True, **settings):
+def build(seed, granules, odds, *, chain=True, late=True, **settings):
     usual = {
         "slice_size": max(1, granules // 5),
         "active_limit": granules // 2,
@@ -62,12 +66,13 @@ def build(seed, granules, odds, *, chain=True, **settings):
         "breaker_window": 12,
         "breaker_rate": 0.8,
         "responses": INBOX,
+        "waiting_limit": late_inputs.WAITING_LIMIT,
     }
     world = World(seed, odds, **usual | settings)
     world.flows += [collect, reconcile]
     world.archive, world.outages, world.damages = mishaps.FickleArchive(world), Counter(), Counter()
-    every = granule_ids(granules + _ROTTEN, a_day=max(4, granules // 300))
-    world.ids, rotten = every[:granules], every[granules:]
+    every = granule_ids(granules + _ROTTEN + late_inputs.GRANULES, a_day=max(4, granules // 300))
+    world.ids, rotten = every[:granules], every[granules : granules + _ROTTEN]
     odd, traits = world.random.sample(world.ids, 5 * (granules // 500 + 1)), world.engine.traits
     traits.bad, traits.crashing, traits.unsteady = {*odd[::5], *rotten}, {*odd[1::5]}, {*odd[2::5]}
     traits.needs_memory = dict.fromkeys(odd[3::5], 2000)
@@ -79,6 +84,7 @@ def build(seed, granules, odds, *, chain=True, **settings):
     world.order(rotten, "rotten", priority=1)
     world.standing = standing.StandingOrder(world) if chain else None
     world.flows += [follow] if chain else []
+    world.late = late_inputs.LateInputs(world, every[granules + _ROTTEN :]) if late else None
     return world
 
 
@@ -93,6 +99,8 @@ def _round(world, *, calm):
     assert not twice, f"delivered twice: {twice}"
     _check_ingested(world)
     world.archive.work()
+    if world.late:
+        world.late.happen()
     if calm:
         world.engine.outage = None
     else:
@@ -166,9 +174,12 @@ def _follow_to_the_end(world):
 
 
 def play(world):
-    if world.standing:
-        _follow_to_the_end(world)
-    _play_until(world, _has_ended)
+    with mock.patch.object(awaiting, "Source", lambda recipe: world.late):
+        if world.standing:
+            _follow_to_the_end(world)
+        _play_until(world, _has_ended)
+    if world.happens("closed early") and world.state("urgent") != "closed":
+        world.move("close", "urgent")  # before the archive has had its last word
     world.orders["again"] = world.ids[1 :: max(10, len(world.ids) // 500)]
     world.asked.update(world.orders["again"])
     world.shared |= set(world.orders["again"])
@@ -189,7 +200,21 @@ def check(world):
         _check_files(world, name)
     if world.standing:
         world.standing.check()
+    if world.late:
+        world.late.check()
+    _check_what_is_left(world)
     return {name: world.counts(name) for name in world.orders}
+
+
+def _check_what_is_left(world):
+    """A week on, the sweep has cleared what is no longer needed."""
+    world.now += timedelta(days=8)
+    while sweep(world.backfill)["old files removed"]:
+        pass
+    left = [key for name in world.orders for each in _CLEARED for key in world.keys(each, name)]
+    read = [*world.archive.inbox.list("read/"), *world.archive.folder.list("read/")]
+    left = [key for key in left if not key.endswith(".DS_Store")] + [each.key for each in read]
+    assert not left, f"{len(left)} files are never cleared: {left[:3]}"
 
 
 def _check_granules(world, name, ids):

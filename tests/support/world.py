@@ -87,7 +87,7 @@ class World:
         self.deliveries = []  # the manifests that the archive has not looked at yet
         self.damaged, self.ever_damaged, self.redriven = set(), set(), Counter()  # orders
         self.repairs_tried = Counter()
-        self.depth = self.calls = self.crashes = 0
+        self.depth = self.calls = self.crashes = self.rivals = 0
         self.crash_at = self.crashed_sites = self.failure = None
 
     def configure(self, **settings):
@@ -175,6 +175,7 @@ class World:
         if self.calls == self.crash_at or self.happens("crash") or self._is_new_site(call):
             raise Crash
         if self.depth == 1 and self.happens("rival"):
+            self.rivals += 1
             self.as_process(self.random.choice(self.flows))
         return False
 
@@ -243,6 +244,9 @@ class World:
         assert min(tracker.summary().values()) >= 0, "the counts do not add up"
         if name in self.ever_damaged:
             return
+        # At these odds the archive refuses about one delivery in five for good, or fewer.
+        if 0 < self.odds.get("refused", 0) <= 0.5:
+            assert "rejected" not in (tracker.breaker or ""), "the breaker tripped for a few"
         named = [each.key for each in tracker.segments] + list(map(plan_key, tracker.open))
         named += [f"journal/{each}.json.gz" for each in tracker.unapplied]
         unsynced = [key for key in named if self.store(name).uri(key) in self.memory.unsynced]

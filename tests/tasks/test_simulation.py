@@ -3,7 +3,7 @@ import re
 import pytest
 
 from hlsvi.tasks.state import compaction
-from tests.support.safeguards import SAFEGUARDS, complaint_without
+from tests.support.safeguards import SAFEGUARDS, first_failure_without
 from tests.support.simulation import STORM, simulate
 
 
@@ -25,11 +25,23 @@ def test_the_invariants_hold_with_a_crash_before_and_after_each_call_in_the_code
 
 
 # The benchmark takes out these as well.
-SLOW = ("compare-and-swap", "the sweep", "knowing a job that never started", "adding to a report")
-SLOW += ("finding a damaged plan's granules", "waiting for a redelivery", "overlapping the looks")
-SLOW += ("writing a damaged journal entry's logs",)
+SLOW = {
+    "compare-and-swap",
+    "the sweep",
+    "knowing a job that never started",
+    "adding to a report",
+    "telling overlapping orders",
+    "finding a damaged plan's granules",
+    "waiting for a redelivery",
+    "writing a damaged journal entry's logs",
+    "failing a closed order's rejection",
+    "failing a size that is refused",
+    "overlapping the looks",
+    "making a month again",
+    "looking less often",
+}
 
 
 @pytest.mark.parametrize("name", [name for name in SAFEGUARDS if name not in SLOW])
 def test_the_simulation_fails_without_a_safeguard(name):
-    assert re.search(SAFEGUARDS[name].complaint, complaint_without(name) or "")
+    assert re.search(SAFEGUARDS[name].complaint, first_failure_without(name)[1])
