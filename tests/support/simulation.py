@@ -174,7 +174,7 @@ def _follow_to_the_end(world):
 
 
 def play(world):
-    with mock.patch.object(awaiting, "Source", lambda recipe: world.late):
+    with mock.patch.object(awaiting, "Source", return_value=world.late):
         if world.standing:
             _follow_to_the_end(world)
         _play_until(world, _has_ended)
