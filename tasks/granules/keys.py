@@ -79,7 +79,9 @@ def decode(keys: Keys) -> pl.Series:
 
 
 def is_month(keys: Keys) -> NDArray[np.bool_]:
-    return np.asarray((keys >> _TILE_BITS) % 10**6 == _MONTHS_TIME)
+    times = keys >> _TILE_BITS
+    times %= 10**6  # in place: a whole archive's keys are 240 MB
+    return np.asarray(times == _MONTHS_TIME)
 
 
 def months(keys: Keys) -> Keys:

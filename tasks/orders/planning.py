@@ -50,9 +50,10 @@ def selection_of(order: Order) -> Selection:
 
 def chosen_units(order: Order, granules: Keys, months_before: date | None) -> Keys:
     """Those that the order's terms make of these granules; distinct and ascending."""
+    granules = selection_of(order).of(granules)
     if not order.product.is_monthly:  # it may have been, before it was edited
         granules = granules[~keys.is_month(granules)]
-    units = keys.distinct(members.units_of(order, selection_of(order).of(granules)))
+    units = keys.distinct(members.units_of(order, granules))
     return units[units < keys.span(months_before, None)[0]] if months_before else units
 
 
@@ -142,6 +143,8 @@ def select(backfill: Backfill, order: Order) -> dict[str, int]:
         selection_of(order).of_some(requested)
     months_before = settled_before(order, backfill.clock())
     selected = chosen_units(order, requested, months_before)
+    not_selected = len(members.units_of(order, requested)) - len(selected)
+    del requested  # 240 MB, for the whole archive
     wanted, missing = still_wanted(backfill, order, selected)
     inventory.write(
         store, inventory.INVENTORY, wanted if terms.oldest_first else wanted[::-1], replace=False
@@ -151,7 +154,7 @@ def select(backfill: Backfill, order: Order) -> dict[str, int]:
         total=total, jobs_mark_start=True, added_seen=len(added), months_before=months_before
     ).create(store, TRACKER)
     return {
-        "not_selected": len(members.units_of(order, requested)) - len(selected),
+        "not_selected": not_selected,
         "already_produced": len(selected) - missing,
         "in_other_orders": missing - len(wanted),
     }
