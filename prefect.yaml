@@ -88,7 +88,10 @@ deployments:
     work_pool: *pool
     tags: *swept
     schedules:
-      - {slug: hourly, cron: "55 * * * *", active: "{{ settings.active.pull }}"}
+      - slug: hourly
+        cron: "55 * * * *"
+        active: "{{ settings.active.pull }}"
+        parameters: {new_only: true}
 
   - name: responses
     entrypoint: hlsvi.flows.archive.responses

@@ -141,6 +141,9 @@ def pull(
     checksums: Annotated[
         bool, Option("--checksums", help="Read what is there already, and replace what differs.")
     ] = False,
+    new_only: Annotated[
+        bool, Option("--new-only", help="Look only at what is new since the last such pull.")
+    ] = False,
     as_json: c.Json = False,
 ) -> None:
     """Copy the products that a location lacks from the output. Run it again to resume."""
@@ -149,6 +152,7 @@ def pull(
     backfill = c.open_existing(state)
     if not (location := location or backfill.settings.pull_to):
         raise UsageError("say where the products go: hlsvi pull LOC")
-    done = pulling.pull(backfill, location, order, c.selection(start, end, None, tiles), checksums)
+    wanted = pulling.Wanted(c.selection(start, end, None, tiles), checksums, new_only)
+    done = pulling.pull(backfill, location, order, wanted)
     faults = done[pulling.DAMAGED] + done[pulling.GONE]
     c.print_done(backfill, {"copied": 0, "already there": 0, **done}, as_json, faults)

@@ -75,6 +75,7 @@ def print_overall(backfill: "Backfill", order: str | None, as_json: bool) -> dic
             c.say(
                 f"Revised since their products were made: {each['revised']:,}, listed in {listed}"
             )
+        if each["revised"] and each["state"] not in ("cancelled", "closed"):
             c.say(
                 f"To have its next look make them again: hlsvi order edit {each['name']} "
                 + ("--remake-revised" if each["follows"] else "--follow --remake-revised")

@@ -161,12 +161,13 @@ def clean(
 
 
 @hlsvi_flow("pull", "Pull")
-def pull(to: str = "", order: str = "") -> int:
+def pull(to: str = "", order: str = "", new_only: bool = False) -> int:
     """Copy the products that a location lacks from the output, with their checksums verified.
 
     Args:
         to: A directory that the worker can write, or an s3:// prefix. Empty: the pull_to setting.
         order: Only this order's.
+        new_only: Look only at what is new since the last such pull, as the schedule does.
     """
     backfill = open_backfill()
     location = (
@@ -174,7 +175,7 @@ def pull(to: str = "", order: str = "") -> int:
     )
     has_orders = order.strip() or order_names(backfill)
     done = (
-        pulling.pull(backfill, location, order.strip() or None, Selection())
+        pulling.pull(backfill, location, order.strip() or None, pulling.Wanted(new_only=new_only))
         if has_orders
         else Counter()
     )

@@ -1,11 +1,13 @@
 """Copies orders' products from their output to another location.
 
-The destination is the only record: a product is there when its manifest is, and that goes last.
+A product is there when its manifest is, and that goes last. Nothing is written to the state.
 """
 
 import functools
+import hashlib
 import logging
 from collections import Counter
+from dataclasses import dataclass, field
 
 import polars as pl
 
@@ -16,23 +18,32 @@ from hlsvi.compute.frame.publish import Sums, sums_of
 from hlsvi.compute.products import Address
 from hlsvi.compute.storage import Arena, Store, check_writable, is_inside, normalise
 from hlsvi.tasks.granules import keys
+from hlsvi.tasks.granules.parquet import between
 from hlsvi.tasks.granules.selection import Selection
 from hlsvi.tasks.orders import places
 from hlsvi.tasks.state.backfill import Backfill, step
 from hlsvi.tasks.state.ledger import Ledger, with_ledger
 from hlsvi.tasks.state.order import Order
+from hlsvi.tasks.state.stored import Stored, if_readable
 from hlsvi.tasks.state.walk import isolated, known_orders
 
 DAMAGED, GONE = "damaged in the output", "gone from the output"
 
 
-def pull(
-    backfill: Backfill,
-    location: str,
-    name: str | None,
-    selection: Selection,
-    checksums: bool = False,
-) -> Counter[str]:
+@dataclass(frozen=True)
+class Wanted:
+    selection: Selection = field(default_factory=Selection)
+    checksums: bool = False  # read what is at the destination already
+    new_only: bool = False  # pass over what was recorded before the last such pull
+
+
+class _Bookmark(Stored):
+    """Kept at the destination: each product up to this commit of an order has been dealt with."""
+
+    seq: int = 0
+
+
+def pull(backfill: Backfill, location: str, name: str | None, wanted: Wanted) -> Counter[str]:
     """Counts products by what became of them, and the files and bytes that were copied."""
     location, orders = normalise(location), known_orders(backfill, name)
     check_writable(location)
@@ -42,7 +53,7 @@ def pull(
     done: Counter[str] = Counter()
     for order, _ in orders:
         with isolated(backfill, order.name):
-            _pull_order(backfill, order, backfill.open(location), selection, checksums, done)
+            _pull_order(backfill, order, backfill.open(location), wanted, done)
     return +done
 
 
@@ -58,26 +69,40 @@ def _check_apart(order: Order, location: str) -> None:
 
 @step("copy an order's products")
 def _pull_order(
-    backfill: Backfill,
-    order: Order,
-    home: Store,
-    selection: Selection,
-    checksums: bool,
-    done: Counter[str],
+    backfill: Backfill, order: Order, home: Store, wanted: Wanted, done: Counter[str]
 ) -> None:
-    def made(ledger: Ledger) -> pl.Series:
-        condition = pl.col("latest") & (pl.col("outcome") == "SUCCESS") & selection.condition
-        return ledger.select(condition, ["granule_key"], selection.where)["granule_key"].sort()
+    output, key = backfill.open(order.output), _bookmark_key(order, wanted.selection)
+    bookmark = if_readable(lambda: _Bookmark.find(home, key)) if wanted.new_only else None
+    selection = wanted.selection.in_whole_months() if order.product.is_monthly else wanted.selection
+    read = functools.partial(_made_since, (bookmark or _Bookmark()).seq, selection)
+    made = with_ledger(backfill.store_of(order.name), read)
+    for (seq,), commit in made.group_by("seq", maintain_order=True):
+        for unit_id in keys.decode(commit["granule_key"].to_numpy()):
+            address = order.address(unit_id)
+            try:
+                ours = _whole_at(home, address, wanted.checksums)
+                _pull_product(output, home, address, ours, done)
+            except (BrokenProduct, NotFound) as error:
+                logging.getLogger("hlsvi").warning("%s is not copied: %s", address.id, error)
+                done[GONE if isinstance(error, NotFound) else DAMAGED] += 1
+        if wanted.new_only:
+            home.put(key, _Bookmark(seq=seq).encode())
 
-    output = backfill.open(order.output)
-    selection = selection.in_whole_months() if order.product.is_monthly else selection
-    for unit_id in keys.decode(with_ledger(backfill.store_of(order.name), made).to_numpy()):
-        address = order.address(unit_id)
-        try:
-            _pull_product(output, home, address, _whole_at(home, address, checksums), done)
-        except (BrokenProduct, NotFound) as error:
-            logging.getLogger("hlsvi").warning("%s is not copied: %s", address.id, error)
-            done[GONE if isinstance(error, NotFound) else DAMAGED] += 1
+
+def _bookmark_key(order: Order, selection: Selection) -> str:
+    """An order that is planned again, or another of its name, numbers its commits afresh."""
+    planned = [move.at for move in order.history if move.move in ("create", "plan")]
+    digest = hashlib.sha256(f"{planned[-1]} {selection}".encode()).hexdigest()[:16]
+    return f".hlsvi-pulled/{order.name}-{digest}.json"
+
+
+def _made_since(seq: int, selection: Selection, ledger: Ledger) -> pl.DataFrame:
+    """In the order of their commits. A state from a backup may be behind the bookmark."""
+    first = seq + 1 if 0 < seq <= ledger.tracker.seq else 0
+    made = pl.col("latest") & (pl.col("outcome") == "SUCCESS") & (pl.col("seq") >= first)
+    where = selection.where | {"seq": between(first, ledger.tracker.seq)}
+    found = ledger.select(made & selection.condition, ["granule_key"], where)
+    return found.select("seq", "granule_key").sort("seq", "granule_key")
 
 
 def _whole_at(home: Store, address: Address, checksums: bool) -> Manifest | None:
@@ -106,6 +131,7 @@ def _pull_product(
         address.folder + f["name"] for f in (ours.files if ours else ()) if f["name"] not in sums
     )
     home.put(address.manifest_key, theirs[0])
+    home.sync([address.manifest_key])  # before a bookmark passes it
     home.tidy(address.folder)
     sizes = [
         size for (size, _), was_copied in zip(sums.values(), copied, strict=True) if was_copied

@@ -190,7 +190,7 @@ def test_a_form_names_a_class_follows_adds_and_pulls(served, tmp_path, monkeypat
     assert backfill.follow() == {"added": 1, "to make": 1}
     assert orders.add_granules("w", granule_ids(1)[0]) == 1
     assert [each["total"] for each in hlsvi_json("status")["orders"]] == [3, 3]
-    assert operator.pull(str(tmp_path / "home")) == 0
+    assert operator.pull(str(tmp_path / "home"), new_only=True) == 0
 
 
 @pytest.fixture(scope="module")
@@ -470,6 +470,7 @@ def test_a_redeploy_shows_its_changes_and_keeps_what_an_operator_turned_off(on_a
     assert on_aws.deployment("clean")["paused"]
     assert not on_aws.deployment("feeder")["schedules"][0]["active"]
     assert on_aws.deployment("feeder")["schedules"][0]["schedule"]["cron"] == "0 */2 * * *"
+    assert on_aws.deployment("pull")["schedules"][0]["parameters"] == {"new_only": True}
     assert str(ROOT) not in json.dumps(definitions(on_aws)[0])
 
     # It is what `prefect deploy --all` made, once that is turned on again.

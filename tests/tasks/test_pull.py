@@ -4,12 +4,17 @@ import pytest
 
 from hlsvi.compute.errors import UsageError
 from hlsvi.compute.products import VI
+from hlsvi.tasks.audit.verify import Checks, verify_orders
+from hlsvi.tasks.granules import keys
 from hlsvi.tasks.granules.selection import Selection
-from hlsvi.tasks.pull import pull
+from hlsvi.tasks.orders import growth
+from hlsvi.tasks.pull import Wanted, pull
+from hlsvi.tasks.state.order import read_order
+from hlsvi.tasks.sweep import sweep
 from tests.support.standing import CLASSES
 from tests.support.world import OUTPUT, World, granule_ids
 
-IDS, HOME = granule_ids(3), "s3://home/copy"
+IDS, HOME, BOOKMARKS = granule_ids(3), "s3://home/copy", ".hlsvi-pulled/"
 
 
 @pytest.fixture
@@ -21,25 +26,29 @@ def world():
     written = world.memory.written
 
     def note(uri, data):
-        return world.copied.append(uri) if uri.startswith(HOME) else written(uri, data)
+        if not uri.startswith(HOME):
+            written(uri, data)
+        elif BOOKMARKS not in uri:
+            world.copied.append(uri)
 
     world.memory.written = note
     return world
 
 
 def files(world, root):
-    found = world.memory.files.items()
+    found = (each for each in world.memory.files.items() if BOOKMARKS not in each[0])
     return {uri.removeprefix(root): file[0] for uri, file in found if uri.startswith(root)}
 
 
-def pulled(world, name=None):
-    return pull(world.backfill, HOME, name, Selection())
+def pulled(world, name=None, **wanted):
+    return pull(world.backfill, HOME, name, Wanted(**wanted))
 
 
-def test_a_pull_that_keeps_crashing_copies_each_file_once_and_each_manifest_last(world):
+@pytest.mark.parametrize("new_only", [False, True])
+def test_a_pull_that_keeps_crashing_copies_each_file_once_and_each_manifest_last(world, new_only):
     for _ in range(200):
         world.crash_at, crashes = world.calls + 40 + 11 * world.crashes, world.crashes
-        world.as_process(lambda backfill: pull(backfill, HOME, None, Selection()))
+        world.as_process(lambda backfill: pull(backfill, HOME, None, Wanted(new_only=new_only)))
         if world.crashes == crashes:
             break
     assert world.crashes > 5
@@ -73,10 +82,43 @@ def test_only_what_is_new_or_has_been_lost_at_home_is_copied_again(world):
     world.memory.open(OUTPUT).delete([VI.address(IDS[1]).manifest_key])  # the output has let it go
     assert pulled(world) == {"copied": 1, "files": 1, "bytes": 6, "already there": 5}
     world.memory.open(HOME).put(f"{address.folder}{address.id}.jpg", b"pixelz")
-    assert pull(world.backfill, HOME, None, Selection(), checksums=True)["files"] == 1
+    assert pulled(world, checksums=True)["files"] == 1
+
+
+def test_a_pull_of_what_is_new_looks_at_nothing_else(world):
+    assert pulled(world, new_only=True, selection=Selection(tiles=["T10SXR"]))["copied"] == 2
+    done = pulled(world, new_only=True)
+    assert (done["copied"], done["already there"]) == (4, 2)
+    sweep(world.backfill)  # which compacts the ledger
+    assert pulled(world, new_only=True) == {}
+    order = read_order(world.backfill, "default")
+    growth.add(world.backfill, order, keys.encode(granule_ids(5)[-1:]))
+    world.finish()
+    done = pulled(world, new_only=True)
+    assert (done["copied"], done["already there"]) == (2, 0)
+    assert files(world, HOME) == files(world, OUTPUT)
+
+
+@pytest.mark.parametrize("mishap", ["a cut bookmark", "a lost tracker", "a new plan"])
+def test_a_pull_of_what_is_new_misses_no_product_that_is_made_again(world, mishap):
+    home, output, address = world.memory.open(HOME), world.memory.open(OUTPUT), VI.address(IDS[0])
+    pulled(world, new_only=True)
+    for store in (home, output):
+        store.delete([address.manifest_key])
+    if mishap == "a cut bookmark":
+        for entry in list(home.list(BOOKMARKS)):
+            home.put(entry.key, b"{")
+    elif mishap == "a lost tracker":
+        world.store("default-vi").delete(["tracker.json"])
+    else:
+        for move in ("reset", "approve", "plan", "release"):
+            world.move(move, "default-vi")
+    verify_orders(world.backfill, "default-vi", Checks(), repair=True, rebuild_ledger=True)
+    world.finish("default-vi")
+    assert pulled(world, new_only=True)["copied"] == 1
 
 
 @pytest.mark.parametrize("home", [f"{OUTPUT}/copy", "s3://world/elsewhere"])
 def test_a_copy_that_would_start_an_ingest_is_refused(world, home):
     with pytest.raises(UsageError, match="output"):
-        pull(world.backfill, home, None, Selection())
+        pull(world.backfill, home, None, Wanted())
