@@ -5,7 +5,7 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 
 from hlsvi.compute.errors import UsageError
 from hlsvi.compute.granule import BANDS, Granule
@@ -13,6 +13,7 @@ from hlsvi.compute.inputs import downloads
 from hlsvi.compute.products import ProductClass
 from hlsvi.compute.storage import Store, is_directory
 from hlsvi.compute.units import typed_unit
+from hlsvi.tasks.granules.selection import Selection
 
 Sightings = dict[str, datetime]  # by a unit's ID
 
@@ -51,17 +52,32 @@ def whole_granules(source: Store, reader: ProductClass) -> Sightings:
     return found
 
 
-def products(output: Store, product: ProductClass) -> Sightings:
-    """A manifest's own time does not count, since a redelivery writes it again."""
+def _shelves(output: Store, product: ProductClass, selection: Selection) -> list[str]:
+    """The folders that hold its products of the selected days."""
+    if product.is_monthly:
+        return [product.root]
     roots = [f"{each}_VI/data/" for each in BANDS] if product.is_for_the_archive else [product.root]
-    changed: Sightings = {}
-    whole = set()
-    for entry in (entry for root in roots for entry in output.list(root)):
-        if folder := re.search(r"/(HLS[^/]+\.v2\.0)/", entry.key):
-            with contextlib.suppress(UsageError):
-                unit_id = typed_unit(folder[1]).id
-                if entry.key == product.address(unit_id).manifest_key:
-                    whole.add(unit_id)
-                else:
-                    changed[unit_id] = max(entry.modified, changed.get(unit_id, entry.modified))
-    return {unit_id: moment for unit_id, moment in changed.items() if unit_id in whole}
+    first, last = f"{selection.start or date(2000, 1, 1):%Y%j}", f"{selection.end or date.max:%Y%j}"
+    return [
+        f"{root}{day}/" for root in roots for day in output.folders(root) if first <= day <= last
+    ]
+
+
+def products(output: Store, product: ProductClass, selection: Selection) -> Sightings:
+    """Of the selection's days. A manifest's time does not count: a redelivery writes it again."""
+
+    def on_shelf(shelf: str) -> Sightings:
+        changed: Sightings = {}
+        whole = set()
+        for entry in output.list(shelf):
+            if folder := re.search(r"/(HLS[^/]+\.v2\.0)/", entry.key):
+                with contextlib.suppress(UsageError):
+                    unit_id = typed_unit(folder[1]).id
+                    if entry.key == product.address(unit_id).manifest_key:
+                        whole.add(unit_id)
+                    else:
+                        changed[unit_id] = max(entry.modified, changed.get(unit_id, entry.modified))
+        return {unit_id: moment for unit_id, moment in changed.items() if unit_id in whole}
+
+    found = output.map(on_shelf, _shelves(output, product, selection))
+    return {unit_id: moment for shelf in found for unit_id, moment in shelf.items()}

@@ -66,18 +66,18 @@ def _what_fits(
 def look(
     backfill: Backfill, terms: Terms, product: ProductClass, search: Search | None, since: datetime
 ) -> Sightings:
-    """The catalogue gives what has changed `since`; a source or an output gives all that it has."""
+    """The catalogue gives what has changed `since`; a source or an output, what it holds."""
     settings = backfill.settings
+    selection = terms.selection.in_whole_months() if product.is_monthly else terms.selection
     if terms.follow == CATALOGUE:
         from hlsvi.tasks.granules import cmr  # with its HTTP clients, slow to import
 
-        asked = (search or Search()).model_copy(update=vars(terms.selection))
+        asked = (search or Search()).model_copy(update=vars(selection))
         if product.is_monthly:  # a late granule counts, however cloudy
-            whole = vars(terms.selection.in_whole_months())
-            asked = asked.model_copy(update=whole | {"max_cloud": None, "unpublished": False})
+            asked = asked.model_copy(update={"max_cloud": None, "unpublished": False})
         return cmr.find(asked, settings.cmr_url, since=since).revised
     if terms.follow == INPUTS and product.inputs:
-        return sightings.products(backfill.open(terms.output), product.inputs)
+        return sightings.products(backfill.open(terms.output), product.inputs, selection)
     check_source(str(terms.follow))
     source = backfill.open(str(terms.follow))
     source = source.as_source(settings.earthdata_secret, settings.reader_role)

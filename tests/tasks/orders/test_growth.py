@@ -1,23 +1,24 @@
 """Orders that are added to, by hand or by following."""
 
-from datetime import timedelta
+from datetime import date, timedelta
 
 import pytest
 
 from hlsvi.compute.errors import UsageError
 from hlsvi.compute.granule import Granule
-from hlsvi.compute.products import raster_suffixes
+from hlsvi.compute.products import VI, raster_suffixes
 from hlsvi.tasks.audit.verify import Checks, verify_orders
 from hlsvi.tasks.feeder import feed
 from hlsvi.tasks.follow import follow
-from hlsvi.tasks.granules import inventory, keys
+from hlsvi.tasks.granules import inventory, keys, sightings
 from hlsvi.tasks.granules.lists import read_lists
+from hlsvi.tasks.granules.selection import Selection
 from hlsvi.tasks.orders import lifecycle, revisions, steering
 from hlsvi.tasks.state.order import read_order
 from hlsvi.tasks.sweep import sweep
 from tests.support.commands import counts
 from tests.support.standing import CLASSES
-from tests.support.world import World, granule_ids
+from tests.support.world import OUTPUT, World, granule_ids
 
 IDS, SOURCE = granule_ids(12), "s3://world/source"
 DECEMBER = [f"HLS.S30.T15SXR.{day}T163901.v2.0" for day in (2025340, 2025350, 2025365)]
@@ -145,6 +146,22 @@ def test_a_trigger_rule_takes_the_products_that_others_make():
     follow(world.backfill)
     assert counts(world.finish()) == [2, 0, 0, 2, 0, 0]
     assert world.counts("default-vi")["total"] == 0
+
+
+def test_a_trigger_rule_lists_only_the_days_of_its_terms():
+    world, ids = World(products=CLASSES), granule_ids(12)
+    world.order(ids)
+    world.finish()
+    day = date(2024, 2, 29)
+    seen = sightings.products(world.memory.open(OUTPUT), VI, Selection(day, day))
+    assert sorted(seen) == sorted(ids[4:8])
+    world.order([], "month", product="floods", follow="inputs", start=day, end=day)
+    world.order(ids, "water", product="water")
+    world.finish("water")
+    follow(world.backfill)
+    world.finish("month")
+    months = [made[0]["provenance"] for (name, _), made in world.made.items() if name == "floods"]
+    assert {each for month in months for each in month["granules"]} == set(ids[4:])
 
 
 def test_a_month_waits_to_settle_and_is_made_again_for_a_granule_that_comes_while_it_runs(world):
