@@ -58,9 +58,8 @@ def _shelves(output: Store, product: ProductClass, selection: Selection) -> list
         return [product.root]
     roots = [f"{each}_VI/data/" for each in BANDS] if product.is_for_the_archive else [product.root]
     first, last = f"{selection.start or date(2000, 1, 1):%Y%j}", f"{selection.end or date.max:%Y%j}"
-    return [
-        f"{root}{day}/" for root in roots for day in output.folders(root) if first <= day <= last
-    ]
+    days = ((root, day) for root in roots for day in output.folders(root))
+    return [f"{root}{day}/" for root, day in days if first <= day <= last]
 
 
 def products(output: Store, product: ProductClass, selection: Selection) -> Sightings:

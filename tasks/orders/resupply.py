@@ -54,7 +54,8 @@ def _remake_damaged_inputs_of(backfill: Backfill, order: Order, units: Keys) -> 
         return None
 
     needed = keys.decode(members.units_of(supplier, growth.needed_for(backfill, order, units)))
-    outdated = {each: at for each in needed if (at := outdated_at(each))}
+    found = zip(needed, output.map(outdated_at, needed), strict=True)
+    outdated = {each: at for each, at in found if at}
     if outdated:
         damaged = keys.distinct(keys.encode(outdated))
         _order_inputs_of(backfill, supplier, damaged)

@@ -16,6 +16,7 @@ class Memory:
     def __init__(self, clock, hook=lambda call: None, written=lambda uri, data: None):
         self.files, self.tags = SortedDict(), itertools.count()
         self.unsynced = set()  # what a loss of power could take from a directory
+        self.months_read = set()  # of the ledger
         self.clock, self.hook, self.written = clock, hook, written
 
     def open(self, location):
@@ -48,6 +49,11 @@ class MemoryStore(Store):
             raise NotFound(f"{self.uri(key)} does not exist")
         return self.files[self.uri(key)]
 
+    def _read(self, key):
+        if key.startswith("ledger/month-"):
+            self.memory.months_read.add(self.uri(key))
+        return self._file(key)
+
     def _write(self, key, data):
         self.memory.unsynced.add(self.uri(key))
         data = data.read_bytes() if isinstance(data, Path) else data
@@ -64,11 +70,11 @@ class MemoryStore(Store):
 
     @_hooked
     def read(self, key):
-        return self._file(key)[:2]
+        return self._read(key)[:2]
 
     @_hooked
     def read_range(self, key, start, length):
-        return self._file(key)[0][start : start + length]
+        return self._read(key)[0][start : start + length]
 
     @_hooked
     def put(self, key, data):

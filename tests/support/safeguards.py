@@ -191,6 +191,9 @@ SAFEGUARDS = {
     "clearing plans and receipts": Safeguard(
         "state.cleaning.clean_old", lambda *_: 0, {}, "never cleared"
     ),
+    "passing over a month with no work": Safeguard(
+        "state.tracker.Segment.may_hold", lambda *_: True, {}, "idle flow"
+    ),
     "clearing read messages": Safeguard(
         "delivery.inbox.forget_old_messages", lambda *_: 0, {}, "never cleared"
     ),

@@ -14,9 +14,11 @@ from hlsvi.tasks.audit.verify import Checks, verify
 from hlsvi.tasks.delivery.daily_reports import write_missing_reports
 from hlsvi.tasks.delivery.reconcile import read_new_answers
 from hlsvi.tasks.delivery.responses import collect
+from hlsvi.tasks.feeder import feed
 from hlsvi.tasks.follow import follow
 from hlsvi.tasks.granules import cmr
 from hlsvi.tasks.monitor import monitor
+from hlsvi.tasks.requeue import requeue
 from hlsvi.tasks.state import logs
 from hlsvi.tasks.state.ledger import Ledger
 from hlsvi.tasks.state.order import chain_of, read_order
@@ -203,6 +205,7 @@ def check(world):
     if world.late:
         world.late.check()
     _check_what_is_left(world)
+    _check_idle_cost(world)
     return {name: world.counts(name) for name in world.orders}
 
 
@@ -215,6 +218,14 @@ def _check_what_is_left(world):
     read = [*world.archive.inbox.list("read/"), *world.archive.folder.list("read/")]
     left = [key for key in left if not key.endswith(".DS_Store")] + [each.key for each in read]
     assert not left, f"{len(left)} files are never cleared: {left[:3]}"
+
+
+def _check_idle_cost(world):
+    world.now += timedelta(days=1)  # so that the sweep's daily checks are due
+    world.memory.months_read.clear()
+    for flow in (feed, monitor, requeue, sweep, collect):
+        flow(world.backfill)
+    assert not world.memory.months_read, f"an idle flow reads {min(world.memory.months_read)}"
 
 
 def _check_granules(world, name, ids):
