@@ -225,7 +225,12 @@ def _check_idle_cost(world):
     world.memory.months_read.clear()
     for flow in (feed, monitor, requeue, sweep, collect):
         flow(world.backfill)
-    assert not world.memory.months_read, f"an idle flow reads {min(world.memory.months_read)}"
+    for name in world.orders:
+        store, tracker = world.store(name), read_tracker(world.store(name))
+        # Under a patch, a month's file may still show work that has since been done.
+        for month in tracker.months.keys() - tracker.patches.keys():
+            uri = store.uri(tracker.months[month].key)
+            assert uri not in world.memory.months_read, f"an idle flow reads {uri}"
 
 
 def _check_granules(world, name, ids):
