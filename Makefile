@@ -1,6 +1,8 @@
 PYTHON ?= python3
 # Without compiled bytecode, every flow run and job takes more than twice as long to start.
 unexport PYTHONDONTWRITEBYTECODE
+# So that a seed of the simulation gives the same history every time.
+export PYTHONHASHSEED = 0
 
 .PHONY: demo test bench FORCE
 

@@ -15,7 +15,7 @@ from hlsvi.tasks.feeder import _size_for
 from hlsvi.tasks.state.budget import Budget
 from hlsvi.tasks.state.counters import _trip_if_too_many
 from hlsvi.tasks.sweep import sweep
-from tests.support.simulation import STORM, build, check, play
+from tests.support.simulation import STORM, simulate
 
 _SEEDS = 12
 _QUIET = dict.fromkeys(STORM, 0)
@@ -240,13 +240,15 @@ def complaint(name, seed, *, taken_out):
     safeguard = SAFEGUARDS[name]
     cap = 20 if name.endswith("the budget") else 2 * safeguard.granules
     orders = {"chain": name in OF_A_CHAIN, "late": name in OF_LATE_INPUTS}
-    world = build(seed, safeguard.granules, _QUIET | safeguard.odds, daily_cap=cap, **orders)
     with pytest.MonkeyPatch.context() as patch:
-        if taken_out:
-            _take_out(safeguard, world, patch)
+
+        def prepare(world):
+            if taken_out:
+                _take_out(safeguard, world, patch)
+
         try:
-            play(world)
-            check(world)
+            odds = _QUIET | safeguard.odds
+            simulate(seed, safeguard.granules, odds, prepare, daily_cap=cap, **orders)
         except Exception as error:  # a flow's own error is a failure too
             return str(error)
     return ""

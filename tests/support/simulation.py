@@ -5,6 +5,7 @@ have ended. All of `rotten`'s granules are bad, so the breaker has to stop it. A
 follows a catalogue (standing.py), and one more waits for its inputs (late_inputs.py).
 """
 
+import random
 from collections import Counter
 from datetime import timedelta
 from unittest import mock
@@ -267,8 +268,10 @@ def _check_files(world, name):
 
 
 def simulate(seed, granules=60, odds=STORM, prepare=lambda world: None, **settings):
-    world = build(seed, granules, odds, **settings)
-    prepare(world)
-    play(world)
-    check(world)
+    """With PYTHONHASHSEED set, as make does, a seed always gives the same history."""
+    with mock.patch("os.urandom", random.Random(seed).randbytes):  # for names and identifiers
+        world = build(seed, granules, odds, **settings)
+        prepare(world)
+        play(world)
+        check(world)
     return world
