@@ -31,8 +31,18 @@ def main() -> None:
         outside = type(error).__module__.partition(".")[0] in ("botocore", "httpx", "prefect")
         if not (outside or isinstance(error, HlsviError | OSError)):
             raise
-        from hlsvi.compute.errors import message
-        from hlsvi.tasks.granules.text import printable
-
-        print(f"error: {printable(message(error))}", file=sys.stderr)
+        print(f"error: {_explained(error)}", file=sys.stderr)
         sys.exit(2)
+
+
+def _explained(error: Exception) -> str:
+    from hlsvi.compute.errors import FormatError, NotFound, message
+    from hlsvi.tasks.granules.text import printable
+
+    said = message(error)
+    if isinstance(error, FormatError | NotFound):
+        from hlsvi.tasks.state import walk
+
+        if name := walk.damaged_order(error):
+            said += walk.how_to_mend(name)
+    return printable(said)

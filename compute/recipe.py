@@ -31,3 +31,4 @@ class Recipe:
     inputs_at: str | None = None  # where the input class's products are, if not in the output
     keep_work: str | None = None  # where a failed command's work directory goes
     witness: str | None = None  # a granule that has been read from this source before
+    output_in_use: bool = False  # it has taken products; if it has gone, it is not made anew

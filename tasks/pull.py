@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
-from hlsvi.compute.errors import BrokenProduct, NotFound, UsageError
+from hlsvi.compute.errors import BrokenProduct, NotFound, SystemFault, UsageError
 from hlsvi.compute.frame import damage, manifest
 from hlsvi.compute.frame.manifest import Manifest
 from hlsvi.compute.frame.publish import Sums, sums_of
@@ -83,6 +83,8 @@ def _pull_order(
                 ours = _whole_at(home, address, wanted.checksums)
                 _pull_product(output, home, address, ours, done)
             except (BrokenProduct, NotFound) as error:
+                if wanted.new_only and output.seems_away():  # the bookmark must not pass these
+                    raise SystemFault(f"the output {order.output} is missing or empty") from error
                 logging.getLogger("hlsvi").warning("%s is not copied: %s", address.id, error)
                 done[GONE if isinstance(error, NotFound) else DAMAGED] += 1
         if wanted.new_only:

@@ -1,6 +1,8 @@
 """`hlsvi run`: feeds, monitors and requeues one order to its end."""
 
 import contextlib
+import logging
+import os
 import time
 from collections.abc import Callable
 
@@ -17,7 +19,7 @@ from hlsvi.tasks.requeue import requeue
 from hlsvi.tasks.state import budget, compaction
 from hlsvi.tasks.state.backfill import Backfill
 from hlsvi.tasks.state.order import INPUTS, WORKING, Order, read_order
-from hlsvi.tasks.state.tracker import change_tracker
+from hlsvi.tasks.state.tracker import Tracker, change_tracker
 from hlsvi.tasks.state.walk import Tracked, tracked_chain
 from hlsvi.tasks.sweep import sweep
 
@@ -38,6 +40,7 @@ def run_to_end(backfill: Backfill, name: str, show: Show, *, stay: bool = False)
     downloads, polls, next_look = Downloads(stores[-1], trackers[-1]), 0, time.monotonic()
     terms = read_order(backfill, name).terms
     followed = terms.output if terms.follow == INPUTS else terms.follow
+    _make_output_anew(terms.output, trackers)
     try:
         while True:
             if polls % _POLLS_A_SWEEP == 0:
@@ -67,6 +70,15 @@ def run_to_end(backfill: Backfill, name: str, show: Show, *, stay: bool = False)
     for store in stores:
         compaction.compact(store)
     return read_order(backfill, name)
+
+
+def _make_output_anew(output: str, trackers: list[Tracker]) -> None:
+    """Jobs take its absence for an outage; here someone has asked for the work to be done."""
+    has_work = any(each.summary()["pending"] or each.active for each in trackers)
+    was_used = any(each.witness for each in trackers)
+    if has_work and was_used and is_directory(output) and not os.path.isdir(output):
+        logging.getLogger("hlsvi").warning("the output %s has gone, and is made anew", output)
+        os.makedirs(output, exist_ok=True)
 
 
 def _added_up(chain: list[Tracked]) -> dict[str, int]:

@@ -15,6 +15,7 @@ from hlsvi.compute.errors import (
     BrokenProduct,
     CommandFailed,
     NotFound,
+    SystemFault,
     Unsteady,
     is_outside,
     message,
@@ -30,7 +31,7 @@ from hlsvi.compute.raster.reader import Raster
 from hlsvi.compute.storage import Arena, Held, Store, open_store
 from hlsvi.compute.storage.directory import LITTER
 
-_IF_GONE = "; `hlsvi verify --repair` makes it again"
+_IF_GONE = "; `hlsvi verify --repair` makes it again, or if it is back, run `hlsvi order retry`"
 _IF_DAMAGED = "; `hlsvi order retry` makes it again, as does `hlsvi process --reprocess`"
 
 
@@ -54,8 +55,13 @@ class MakingOwn(Making):
                 self._bring_granule(Granule.parse(granule_id))
             return
         store = open_store(inputs_at) if inputs_at else self.job.output
-        for each in chain.inputs_of(self._product, self.item):
-            self._bring_product(store, needed.address(each.granule_id))
+        _check_is_there(store)
+        try:
+            for each in chain.inputs_of(self._product, self.item):
+                self._bring_product(store, needed.address(each.granule_id))
+        except BadUpstream:
+            _check_is_there(store)
+            raise
 
     def _bring_granule(self, granule: Granule) -> None:
         inputs = self.job.source.fetch(granule, self._arena)
@@ -179,11 +185,19 @@ class MakingOwn(Making):
         return f"its work directory is kept in {store.uri(folder)}"
 
 
+def _check_is_there(store: Store) -> None:
+    if store.seems_away():
+        raise SystemFault(
+            f"{store.location} is missing or empty, and held the inputs; if they are gone for "
+            "good, `hlsvi verify --repair` makes them again"
+        )
+
+
 def _files_in(root: Path, prefix: str = "") -> Iterator[tuple[str, Path]]:
-    """At any depth, without the hidden ones that no listing of an output would show."""
+    """At any depth. Hidden ones at the top are scratch; deeper down, Zarr needs them."""
     for name in sorted(os.listdir(root)) if root.is_dir() else ():
         path = root / name
-        if LITTER.fullmatch(name):
+        if not prefix and LITTER.fullmatch(name):
             continue
         if path.is_dir() and not path.is_symlink():
             yield from _files_in(path, f"{prefix}{name}/")

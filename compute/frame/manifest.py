@@ -146,6 +146,9 @@ def size_faults(output: Store, address: Address, manifest: Manifest) -> list[str
     """How the files in the output differ from the manifest, at the cost of one listing."""
     folder = address.folder
     sizes = {entry.key.removeprefix(folder): entry.size for entry in output.list(folder)}
+    for name in {file["name"] for file in manifest.files} - sizes.keys():
+        if entry := output.stat(folder + name):  # a directory's listing leaves hidden files out
+            sizes[name] = entry.size
     return [
         f"{name} has {sizes[name]} bytes, not {size}" if name in sizes else f"{name} is missing"
         for name, size in ((file["name"], file["size"]) for file in manifest.files)

@@ -115,6 +115,7 @@ def make_products(
     """Report a receipt for each granule, in order. Once `stop` is set, the rest get none."""
     source = Source(recipe, Transfers(stop, count_bytes))
     output = open_store(recipe.output).as_output(recipe.output_acl, recipe.output_kms_key)
+    output = output.never_made_anew() if recipe.output_in_use else output
     space, room = Workspace(recipe.compression == "small"), Room.within(memory_mb, output.location)
     pool = ThreadPoolExecutor(threads)
     job = Shared(recipe, source, output, room, space, pool, stop)

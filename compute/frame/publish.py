@@ -8,6 +8,7 @@ A team's command may write other bytes each time, so what looks like a leftover 
 It is kept aside, and put back if that twin's manifest comes first.
 """
 
+import contextlib
 import hashlib
 import json
 from collections.abc import Callable, Sequence
@@ -149,8 +150,17 @@ class Publisher:
             found = self._output.find(key)
             if found and self._stands(found[0]):
                 raise Overtaken
+        if found:
+            self._delete_leftovers(found[0])
         self._output.tidy(self._address.folder)
         return Product(ours, stac_core, adopted=False)
+
+    def _delete_leftovers(self, replaced_manifest: bytes) -> None:
+        """The files of the product that was replaced, where ours has none of that name."""
+        with contextlib.suppress(BrokenProduct):
+            files = manifest.parse(self._address, replaced_manifest, None).files
+            names = {file["name"] for file in files} - self._sums.keys()
+            self._output.delete(self._address.folder + name for name in sorted(names))
 
 
 class Overtaken(Exception):

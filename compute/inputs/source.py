@@ -69,6 +69,9 @@ class Source:
                     return fault
                 raise
 
+        if self._is_unmounted():  # asked first too, since it may be back by the time a file fails
+            raise _gone(MissingInput(f"{granule.id} is missing from {self.store.location}"))
+
         # The record goes alone: it lists the others' checksums, and logs in once for them all.
         listed: dict[str, checksums.Listed] = {}
         wanted = self._product.files_of(granule)
@@ -100,7 +103,8 @@ class Source:
     ) -> Exception:
         """The fault is the granule's own only if the source gives a like file right now."""
         if isinstance(fault, MissingInput):
-            return fault if siblings or not self._has_vanished(arena) else _gone(fault)
+            is_general = self._is_unmounted() or (not siblings and self._refuses_all(arena))
+            return _gone(fault) if is_general else fault
         witnesses = [(self._witness, FMASK)] if self._witness else []
         if suffix == THUMBNAIL and self._thumbnails:
             witnesses = [(self._witness, THUMBNAIL)] if self._witness else []
@@ -123,16 +127,18 @@ class Source:
             return False
         return True
 
-    def _has_vanished(self, arena: Arena) -> bool:
-        """As when a disk is not mounted, or LP DAAC answers 404 for whatever it is refused."""
+    def _is_unmounted(self) -> bool:
+        """Until a granule has been read from it, a folder may be empty, or still to come."""
+        if self._witness:
+            return self.store.seems_away()
         location = self.store.location
-        if is_url(location):
-            return bool(self._witness and not self._answers(self._witness, FMASK, arena))
-        if not is_directory(location):
+        return is_directory(location) and not (os.path.isdir(location) or self._expects_all)
+
+    def _refuses_all(self, arena: Arena) -> bool:
+        """LP DAAC answers 404 for whatever it is refused."""
+        if not (is_url(self.store.location) and self._witness):
             return False
-        if not os.path.isdir(location):
-            return bool(self._witness) or not self._expects_all
-        return bool(self._witness) and not os.listdir(location)
+        return not self._answers(self._witness, FMASK, arena)
 
     def _is_needed(self, suffix: str) -> bool:
         return self._expects_all or suffix not in self._dispensable

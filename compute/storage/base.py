@@ -63,6 +63,10 @@ class Readable(ABC):
     def uri(self, key: str) -> str:
         return f"{self.location}/{key}"
 
+    def seems_away(self) -> bool:
+        """Whether it looks as a disk does that is not mounted."""
+        return False
+
     def map(self, call: Callable[[T], R], items: Iterable[T]) -> tuple[R, ...]:
         """Call for each item, as many at once as this store's latency rewards."""
         items = tuple(items)
@@ -111,6 +115,10 @@ class Store(Readable):
 
     def as_output(self, acl: str | None, kms_key: str | None) -> "Store":
         """The same place, written as its owner demands."""
+        return self
+
+    def never_made_anew(self) -> "Store":
+        """The same place, whose writes fail if it has gone."""
         return self
 
     def sync(self, keys: Iterable[str]) -> None:

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 
-from hlsvi.compute.errors import NotFound
+from hlsvi.compute.errors import NotFound, SystemFault
 from hlsvi.compute.storage.arena import Arena
 from hlsvi.compute.storage.base import Entry, Payload, Store, check_size
 from hlsvi.compute.storage.held import Held, Pieces
@@ -22,9 +22,28 @@ _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 
 
 class DirectoryStore(Store):
-    def __init__(self, location: str) -> None:
+    def __init__(self, location: str, *, may_be_made: bool = True) -> None:
         self.location = location
         self.root = Path(location)
+        self._may_be_made = may_be_made
+
+    def never_made_anew(self) -> "DirectoryStore":
+        return DirectoryStore(self.location, may_be_made=False)
+
+    def seems_away(self) -> bool:
+        try:
+            with os.scandir(self.root) as items:
+                return all(LITTER.fullmatch(item.name) for item in items)
+        except _ABSENT:
+            return True
+
+    def _make_folder(self, folder: Path) -> None:
+        if not (self._may_be_made or self.root.is_dir()):
+            raise SystemFault(
+                f"the folder {self.location} has gone: mount it or put it back, or to go on "
+                "without what it held, create it"
+            )
+        folder.mkdir(parents=True, exist_ok=True)
 
     def path(self, key: str) -> Path:
         if key.startswith("/") or ".." in key.split("/"):
@@ -78,7 +97,7 @@ class DirectoryStore(Store):
             while True:
                 # `delete` prunes empty folders, and may take this one between the two calls.
                 with contextlib.suppress(FileNotFoundError):
-                    folder.mkdir(parents=True, exist_ok=True)
+                    self._make_folder(folder)
                     file = partial.open("wb")
                     break
             with file:
@@ -152,7 +171,7 @@ class DirectoryStore(Store):
     def stage(self, key: str, data: Pieces) -> Path:
         # On the target's own file system, so that publishing is a rename and not a copy.
         path = self.path(key).with_name(f"{_PARTIAL}{os.urandom(8).hex()}")
-        path.parent.mkdir(parents=True, exist_ok=True)
+        self._make_folder(path.parent)
         try:
             with path.open("wb", buffering=1 << 16) as file:
                 file.writelines(data.chunks())

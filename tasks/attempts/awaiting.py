@@ -10,7 +10,7 @@ from hlsvi.compute.frame.plan import Item
 from hlsvi.compute.granule import Granule
 from hlsvi.compute.inputs.source import Source
 from hlsvi.compute.recipe import Recipe
-from hlsvi.tasks.attempts import policy
+from hlsvi.tasks.attempts import policy, submission
 from hlsvi.tasks.granules import keys
 from hlsvi.tasks.state import journal, members
 from hlsvi.tasks.state.backfill import Backfill, step
@@ -37,7 +37,7 @@ def look_for_inputs(backfill: Backfill, order: Order) -> int:
         deadline > now, policy.is_time_to_look(since, tracker.inputs_looked_at, now)
     )
 
-    recipe = dataclasses.replace(order.recipe(backfill.settings), witness=tracker.witness)
+    recipe = submission.recipe_of(backfill, order, tracker)
     if in_time.height:
         source = Source(recipe)
         source.learn_layout()

@@ -8,6 +8,7 @@ from hlsvi.compute.frame import chain
 from hlsvi.compute.frame.chain import AWAITING, THERE, Standing
 from hlsvi.compute.frame.plan import Item
 from hlsvi.compute.products import ProductClass
+from hlsvi.compute.storage import Store
 from hlsvi.tasks.attempts.classify import cause_of
 from hlsvi.tasks.attempts.redrive import UPSTREAM
 from hlsvi.tasks.granules import inventory
@@ -15,7 +16,7 @@ from hlsvi.tasks.state import journal, members
 from hlsvi.tasks.state.backfill import Backfill, step
 from hlsvi.tasks.state.journal import Change
 from hlsvi.tasks.state.ledger import Ledger, with_ledger
-from hlsvi.tasks.state.order import REQUESTED, Order
+from hlsvi.tasks.state.order import INPUTS, REQUESTED, Order
 from hlsvi.tasks.state.rows import Row
 from hlsvi.tasks.state.tracker import Tracker, change_tracker, read_tracker
 from hlsvi.tasks.state.walk import Tracked, isolated, tracked_orders
@@ -68,9 +69,8 @@ def _standings(
     """Its own supplier has the first word, since that may be making a product again."""
     found: dict[str, Standing] = {}
     others: dict[str, Standing] = {}
-    for maker, tracker in sorted(
-        _makers(backfill, order, needed), key=lambda m: m[0].serves != order.name
-    ):
+    makers = _makers(backfill, order, needed)
+    for maker, tracker in sorted(makers, key=lambda each: each[0].serves != order.name):
         with isolated(backfill, maker.name):
             store, is_supplier = backfill.store_of(maker.name), maker.serves == order.name
             if is_supplier and len(inventory.read_added(store, REQUESTED, tracker.added_seen)):
@@ -90,11 +90,21 @@ def _standings(
     exist = output.map(lambda each: output.stat(needed.address(each).manifest_key), rest)
     said = "is not in the output, and no order is to make it"
     absent = Standing("failed", f"{said}; if it was cancelled, redrive it by its ID")
+    if backfill.troubles or (not all(exist) and _has_lost_its_products(output, order, makers)):
+        absent = AWAITING
     for unit_id, exists in zip(rest, exist, strict=True):
         elsewhere = others.get(unit_id, THERE)
-        unknown = AWAITING if backfill.troubles else absent
-        found[unit_id] = THERE if exists else unknown if elsewhere == THERE else elsewhere
+        found[unit_id] = THERE if exists else absent if elsewhere == THERE else elsewhere
     return found
+
+
+def _has_lost_its_products(output: Store, order: Order, makers: list[Tracked]) -> bool:
+    """All at once, as when its disk is not mounted."""
+    held_some = order.terms.follow == INPUTS or any(
+        tracker.count("succeeded") or (maker.estimate and maker.estimate.already_produced)
+        for maker, tracker in makers
+    )
+    return held_some and output.seems_away()
 
 
 def _in_order(

@@ -12,13 +12,14 @@ from datetime import datetime
 from typing import NamedTuple
 
 from hlsvi.compute.frame.plan import Item, Plan, delete_plan, plan_key, store_plan
+from hlsvi.compute.recipe import Recipe
 from hlsvi.compute.storage import Store
 from hlsvi.tasks.attempts import outages, policy
 from hlsvi.tasks.attempts.classify import cause_of
 from hlsvi.tasks.attempts.events import job_name
 from hlsvi.tasks.attempts.outcomes import active_row
 from hlsvi.tasks.engines import Refused, Submission
-from hlsvi.tasks.state import budget, journal
+from hlsvi.tasks.state import budget, journal, members
 from hlsvi.tasks.state.backfill import Backfill, step
 from hlsvi.tasks.state.journal import Change
 from hlsvi.tasks.state.ledger import UNSUCCESSFUL, Ledger
@@ -60,6 +61,16 @@ def rows_fed_with(plan_id: str) -> int:
     return int(plan_id.partition("_")[2][len(token()) :] or "0", 16)
 
 
+def recipe_of(backfill: Backfill, order: Order, tracker: Tracker) -> Recipe:
+    """With what its last product proves, so that a job can tell an outage from a bad granule."""
+    recipe = order.recipe(backfill.settings)
+    if not tracker.witness:
+        return recipe
+    (made,) = members.with_granules(backfill, order, [Item(tracker.witness)])
+    witness = made.granules[0] if made.granules else made.granule_id
+    return dataclasses.replace(recipe, witness=witness, output_in_use=True)
+
+
 def new_plan(
     backfill: Backfill, order: Order, tracker: Tracker, items: list[Item], rows_fed: int = 0
 ) -> Plan:
@@ -69,7 +80,7 @@ def new_plan(
     ladder = policy.memory_ladder(product, settings)
     return Plan(
         id=f"{tracker.seq + 1:09}_{token()}{rows_fed:x}",
-        recipe=dataclasses.replace(order.recipe(settings), witness=tracker.witness),
+        recipe=recipe_of(backfill, order, tracker),
         items=items,
         granules_per_job=per_job,
         vcpus=product.vcpus or settings.vcpus,

@@ -32,7 +32,9 @@ def submit_trial(backfill: Backfill, order: Order, tracker: Tracker, items: list
     granted = budget.charge(backfill, wanted, backfill.clock())
     if granted:
         plan = submission.new_plan(backfill, order, tracker, items[:granted])
-        recipe = dataclasses.replace(plan.recipe, output=debug_output, inputs_at=order.output)
+        recipe = dataclasses.replace(
+            plan.recipe, output=debug_output, output_in_use=False, inputs_at=order.output
+        )
         plan = dataclasses.replace(plan, id=plan_id, recipe=recipe)
         store_plan(store, plan)
         backfill.engine.submit(submission.submission_of(store, order, plan))

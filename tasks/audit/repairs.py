@@ -23,6 +23,13 @@ def repair(backfill: Backfill, order: Order, faults: Mapping[str, set[str]], seq
         unchanged = row.seq <= seq
         return for_reprocessing(row.but(delivered_at=None), backfill.clock()) if unchanged else None
 
+    def made_unless_it_is_back(row: Row) -> Row | None:
+        """Its disk may only have been away. The job keeps a whole product that it finds."""
+        if row.state != "succeeded" or row.seq > seq:
+            return remade(row)
+        forgotten = dict.fromkeys(("identifier", "delivery", "delivered_at", "not_before"))
+        return row.but(state="retrying", spent=0, **forgotten)
+
     def rewritten(row: Row) -> Row | None:
         return row if row.seq <= seq else None  # committing a row writes its queue entry
 
@@ -35,7 +42,8 @@ def repair(backfill: Backfill, order: Order, faults: Mapping[str, set[str]], seq
         return repaired + (stopping.end_what_waits(backfill, order) if named("stranded") else 0)
     repaired += adoption.adopt_finished(backfill, order) if named("unrecorded") else 0
     repaired += journal.revise(backfill, order, named("product", "unrecorded"), remade)
-    redrive.redrive_dependents(backfill, order, named("product", "unrecorded"))
+    repaired += journal.revise(backfill, order, named("absent"), made_unless_it_is_back)
+    redrive.redrive_dependents(backfill, order, named("product", "absent", "unrecorded"))
     return repaired
 
 

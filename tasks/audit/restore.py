@@ -63,9 +63,9 @@ def restore(backfill: Backfill, name: str) -> list[str]:
         )
 
     listed = if_readable(lambda: inventory.read_keys(store))
-    if if_readable(lambda: inventory.read_keys(store, REQUESTED)) is None:
+    if not restore_lists.has_whole_requested(store, order, tracker, listed):
         restore_lists.restore_requested(backfill, order, fresh, listed, lacking)
-    if listed is None or len(listed) < fresh.total:
+    if listed is None or restore_lists.lacks_rows(store, fresh, listed):
         listed = restore_lists.restore_inventory(backfill, order, fresh)
     elif tracker is None:
         restore_lists.count_afresh(store, fresh, listed)

@@ -1,5 +1,7 @@
 """Brings back an order's requested list and its inventory, and the feeder's place in that."""
 
+import logging
+
 import numpy as np
 
 from hlsvi.compute.storage import Store
@@ -7,13 +9,10 @@ from hlsvi.tasks.attempts.submission import active_items
 from hlsvi.tasks.granules import inventory, keys
 from hlsvi.tasks.granules.keys import Keys
 from hlsvi.tasks.orders import planning
+from hlsvi.tasks.state import members
 from hlsvi.tasks.state.backfill import Backfill
 from hlsvi.tasks.state.ledger import Ledger
-from hlsvi.tasks.state.order import (
-    FOLLOWING,
-    REQUESTED,
-    Order,
-)
+from hlsvi.tasks.state.order import FOLLOWING, REQUESTED, Order
 from hlsvi.tasks.state.stored import if_readable
 from hlsvi.tasks.state.tracker import Tracker
 
@@ -26,6 +25,23 @@ def _begun(store: Store, tracker: Tracker) -> tuple[Keys, Keys]:
         keys.encode(item.granule_id for _, _, item in active_items(store, tracker))
     )
     return with_row, running[~keys.among(running, with_row)]
+
+
+def has_whole_requested(
+    store: Store, order: Order, tracker: Tracker | None, listed: Keys | None
+) -> bool:
+    requested = if_readable(lambda: inventory.read_keys(store, REQUESTED))
+    if requested is None:
+        return False
+    if tracker and len(inventory.read_added(store, REQUESTED)) < tracker.added_seen:
+        return False
+    return listed is None or not len(keys.without(listed, members.units_of(order, requested)))
+
+
+def lacks_rows(store: Store, tracker: Tracker, listed: Keys) -> bool:
+    """Whether the inventory is shorter than it was, or is without a granule that has been begun."""
+    begun = np.concatenate(_begun(store, tracker))
+    return len(listed) < tracker.total or bool(len(keys.without(begun, listed)))
 
 
 def restore_requested(
@@ -48,6 +64,7 @@ def restore_requested(
     store.delete([FOLLOWING])  # so that it looks again from its start
     inventory.write_added(store, REQUESTED, keys.without(known, first))
     inventory.write(store, REQUESTED, first)
+    logging.getLogger("hlsvi").warning("restored %s", store.uri(REQUESTED))
 
 
 def restore_inventory(backfill: Backfill, order: Order, tracker: Tracker) -> Keys:
@@ -62,6 +79,7 @@ def restore_inventory(backfill: Backfill, order: Order, tracker: Tracker) -> Key
     listed = np.concatenate([begun[::-1], rest if order.terms.oldest_first else rest[::-1]])
     inventory.delete_pages(store, inventory.INVENTORY)
     inventory.write(store, inventory.INVENTORY, listed)
+    logging.getLogger("hlsvi").warning("restored %s", store.uri(inventory.INVENTORY))
     tracker.total, tracker.row_start = len(listed), len(begun)
     return listed
 

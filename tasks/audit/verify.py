@@ -18,7 +18,7 @@ from hlsvi.tasks.delivery import responses
 from hlsvi.tasks.granules import inventory, keys
 from hlsvi.tasks.granules.keys import Keys
 from hlsvi.tasks.granules.selection import Selection
-from hlsvi.tasks.orders import lifecycle, planning
+from hlsvi.tasks.orders import growth, lifecycle, planning
 from hlsvi.tasks.state import journal, logs
 from hlsvi.tasks.state.backfill import Backfill, step
 from hlsvi.tasks.state.ledger import with_ledger
@@ -100,13 +100,16 @@ def verify(backfill: Backfill, order: Order, checks: Checks, *, repair: bool = F
     faults = check.run()
     if repair:  # or a product that was ingested and let go would be made again
         responses.catch_up(backfill)
+    if check.output.seems_away() and any(each.kind == "product" for each in faults):
+        logging.getLogger("hlsvi").warning("the output %s is missing or empty", order.output)
     suspects = {fault.granule_id for fault in faults if fault.granule_id}
     latest = with_ledger(store, lambda ledger: ledger.latest(suspects))
     moved_on = {each for each, row in latest.items() if row.seq > check.tracker.seq}
     faults = [fault for fault in faults if fault.granule_id not in moved_on]
     by_kind: dict[str, set[str]] = {}
     for fault in faults if repair else ():
-        by_kind.setdefault(fault.kind, set()).update(filter(None, [fault.granule_id]))
+        kind = "absent" if fault.detail == damage.NO_MANIFEST else fault.kind
+        by_kind.setdefault(kind, set()).update(filter(None, [fault.granule_id]))
     repaired = repairs.repair(backfill, order, by_kind, check.tracker.seq)
     return Verdict(len(check.wanted), faults, repaired)
 
@@ -118,7 +121,6 @@ class _Verification:
         self.store, self.output = backfill.store_of(order.name), backfill.open(order.output)
         self.tracker = read_tracker(self.store)
         every = inventory.read_keys(self.store)[: self.tracker.total]
-        self.listed = len(every)
         self.wanted = checks.selection.of(np.sort(every))
         self.fed = np.sort(every[: self.tracker.row_start])
         self.running = {item.granule_id for _, _, item in active_items(self.store, self.tracker)}
@@ -136,8 +138,10 @@ class _Verification:
         for plan_id in self.tracker.open:
             if not readable_plan(self.store, plan_id):
                 faults.append(self.fault("lost", None, f"the plan {plan_id} cannot be read"))
-        if self.listed < self.tracker.total:
-            faults.append(self.fault("ledger", None, f"the inventory lacks added rows{_REBUILD}"))
+        try:
+            growth.check_lists(self.store, self.tracker)
+        except (FormatError, NotFound) as error:
+            faults.append(self.fault("ledger", None, f"{error}{_REBUILD}"))
         whole = self.checks.selection == Selection()
         if whole and read_tracker(self.store).seq == self.tracker.seq:
             del self.states["active"]

@@ -86,6 +86,11 @@ def read_added(store: Store, key: str, start: int = 0) -> Keys:
     return np.concatenate(pages)[skipped:]
 
 
+def lengths(store: Store, key: str) -> tuple[int, int]:
+    """How many rows the list had at first, and how many have been added."""
+    return parquet.Reader(store, key).rows, len(read_added(store, key))
+
+
 def append(store: Store, key: str, new: Keys) -> int:
     """Add those of these distinct keys that the list lacks. Returns how many rows it then has."""
     reader, number = parquet.Reader(store, key), 0

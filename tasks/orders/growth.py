@@ -9,7 +9,8 @@ from datetime import date, timedelta
 
 import numpy as np
 
-from hlsvi.compute.errors import UsageError
+from hlsvi.compute.errors import FormatError, UsageError
+from hlsvi.compute.storage import Store
 from hlsvi.tasks.attempts import redrive, remaking
 from hlsvi.tasks.granules import inventory, keys
 from hlsvi.tasks.granules.inventory import INVENTORY
@@ -18,7 +19,7 @@ from hlsvi.tasks.orders import drafts, planning
 from hlsvi.tasks.state import members
 from hlsvi.tasks.state.backfill import Backfill, step
 from hlsvi.tasks.state.order import REQUESTED, Order, supplier_of, tracker_of
-from hlsvi.tasks.state.tracker import Tracker, change_tracker
+from hlsvi.tasks.state.tracker import Tracker, change_tracker, read_tracker
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ def add(backfill: Backfill, order: Order, granules: Keys) -> Added:
     if len(known) < len(complete) and not order.takes_work:
         raise UsageError(f"order {order.name} is {order.state}, so nothing can be added to it")
     if len(known) < len(complete):
-        inventory.append(backfill.store_of(order.name), REQUESTED, keys.without(complete, known))
+        extend_requested(backfill, order, keys.without(complete, known))
     to_make = catch_up(backfill, order)
     had = int(keys.among(selected, known).sum())
     return Added(len(complete) - len(known), had, len(granules) - len(selected), to_make)
@@ -98,9 +99,26 @@ def needed_for(backfill: Backfill, order: Order, units: Keys) -> Keys:
     return needed if inputs and inputs.is_monthly else needed[~keys.is_month(needed)]
 
 
+def check_lists(store: Store, tracker: Tracker) -> None:
+    """A page that is gone looks like the end of its list, and new rows would take its numbers."""
+    _, added = inventory.lengths(store, REQUESTED)
+    if added < tracker.added_seen:
+        raise FormatError(f"{store.uri(REQUESTED)} lacks rows that were added to it")
+    if sum(inventory.lengths(store, INVENTORY)) < tracker.total:
+        raise FormatError(f"{store.uri(INVENTORY)} lacks rows that were added to it")
+
+
+def extend_requested(backfill: Backfill, order: Order, granules: Keys) -> None:
+    store = backfill.store_of(order.name)
+    if tracker := tracker_of(backfill, order):
+        check_lists(store, tracker)
+    inventory.append(store, REQUESTED, granules)
+
+
 def extend_inventory(backfill: Backfill, order: Order, units: Keys) -> None:
     """They are fed after what it had. With none, this still counts what a crash left uncounted."""
     store = backfill.store_of(order.name)
+    check_lists(store, read_tracker(store))
     total = inventory.append(store, INVENTORY, units if order.terms.oldest_first else units[::-1])
 
     def count(tracker: Tracker) -> None:

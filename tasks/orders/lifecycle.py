@@ -47,17 +47,17 @@ def edit(backfill: Backfill, name: str, changes: dict[str, Any], by: str) -> Ord
     order = read_order(backfill, name)
     if not changes:
         raise UsageError("nothing to change: give at least one option")
-    terms = checked_terms(order.terms.model_dump() | changes)
-    places.check_apart(backfill.state.location, terms.output)
-    places.check_changed(backfill, terms, changes)
-    product = product_of(backfill.settings, terms, order.product)
-    terms = watching.settled(terms, product, order.search)
     steering = order.state in MOVES["steer"] and changes.keys() <= STEERABLE
     if order.state in ("suspended", *WORKING) and not steering:
         raise UsageError(
             f"order {name} is {order.state}, so only these can change: "
             f"{', '.join(sorted(STEERABLE))}. Copy it to change more"
         )
+    terms = checked_terms(order.terms.model_dump() | changes)
+    places.check_apart(backfill.state.location, terms.output)
+    places.check_changed(backfill, terms, changes)
+    product = product_of(backfill.settings, terms, order.product)
+    terms = watching.settled(terms, product, order.search)
     details = terms.model_dump(mode="json", include=set(changes))
     edited = move(backfill, name, "steer" if steering else "edit", by, details)
     if edited and changes.keys() & {"follow", "settle_days"}:

@@ -12,7 +12,7 @@ from hlsvi.tasks.granules.sightings import Sightings
 from hlsvi.tasks.orders import growth
 from hlsvi.tasks.state.backfill import Backfill
 from hlsvi.tasks.state.ledger import Ledger, with_ledger
-from hlsvi.tasks.state.order import INPUTS, REQUESTED, Order, chain_of
+from hlsvi.tasks.state.order import INPUTS, Order, chain_of
 from hlsvi.tasks.state.rows import Row
 from hlsvi.tasks.state.tracker import read_tracker
 
@@ -113,7 +113,7 @@ def _make_again(backfill: Backfill, order: Order, stale: Sightings) -> None:
             each: at for each, at in outdated.items() if order.address(each).unit.date < before
         }
     if outdated and order.takes_work:
-        inventory.append(store, REQUESTED, keys.distinct(keys.encode(stale)))
+        growth.extend_requested(backfill, order, keys.distinct(keys.encode(stale)))
         growth.extend_inventory(backfill, order, keys.distinct(keys.encode(outdated)))
         remaking.make_again(backfill, order, {each: timestamp(at) for each, at in outdated.items()})
         growth.catch_up(backfill, order)

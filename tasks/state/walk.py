@@ -34,9 +34,7 @@ def isolated(backfill: Backfill, name: str) -> Iterator[None]:
         yield
     except Exception as error:
         # Work on one order of a chain may come upon a damaged file of another.
-        in_an_order = rf"{re.escape(backfill.state.location)}/order=({NAME_PATTERN})/"
-        owner = re.search(in_an_order, str(error)) if is_damage(error) else None
-        name = owner[1] if owner else name
+        name = damaged_order(error, backfill.state.location) or name
         if name not in backfill.troubles:
             backfill.troubles[name] = error
             logging.getLogger("hlsvi").warning("%s", describe_trouble(name, error))
@@ -46,9 +44,18 @@ def is_damage(error: Exception) -> bool:
     return isinstance(error, FormatError | NotFound) and not isinstance(error, NewerFormat)
 
 
+def damaged_order(error: Exception, state: str = "") -> str | None:
+    """The order, if any, of whose damaged file this error speaks."""
+    found = re.search(rf"{re.escape(state)}/order=({NAME_PATTERN})/", str(error))
+    return found[1] if found and is_damage(error) else None
+
+
+def how_to_mend(name: str) -> str:
+    return f". To mend it: hlsvi verify --order {name} --rebuild-ledger --repair"
+
+
 def describe_trouble(name: str, error: Exception) -> str:
-    mend = f". To mend it: hlsvi verify --order {name} --rebuild-ledger --repair"
-    return f"order {name} is left out: {message(error)}" + mend * is_damage(error)
+    return f"order {name} is left out: {message(error)}" + how_to_mend(name) * is_damage(error)
 
 
 def _orders(backfill: Backfill, name: str | None) -> list[tuple[Order, Tracker | None]]:

@@ -17,12 +17,12 @@ from hlsvi.tasks.delivery.reconcile import read_new_answers
 from hlsvi.tasks.delivery.responses import collect
 from hlsvi.tasks.feeder import feed
 from hlsvi.tasks.follow import follow
-from hlsvi.tasks.granules import cmr
+from hlsvi.tasks.granules import cmr, inventory
 from hlsvi.tasks.monitor import monitor
 from hlsvi.tasks.requeue import requeue
 from hlsvi.tasks.state import logs
 from hlsvi.tasks.state.ledger import Ledger
-from hlsvi.tasks.state.order import chain_of, read_order
+from hlsvi.tasks.state.order import REQUESTED, chain_of, read_order
 from hlsvi.tasks.state.tracker import read_tracker
 from hlsvi.tasks.sweep import sweep
 from tests.support import late_inputs, mishaps, standing
@@ -136,9 +136,15 @@ def _has_ended(world):
         world.state(name) in _ENDED
         and not world.counts(name)["pending"]
         and not world.counts(name)["active"]
-        and not read_tracker(world.store(name)).outdated
+        and not _has_more_to_look_at(world, name)
         for name in world.orders
     )
+
+
+def _has_more_to_look_at(world, name):
+    store, tracker = world.store(name), read_tracker(world.store(name))
+    added = inventory.read_added(store, REQUESTED, tracker.added_seen)
+    return world.state(name) != "closed" and bool(tracker.outdated or len(added))
 
 
 def _is_settled(world):
@@ -213,6 +219,7 @@ def check(world):
 def _check_what_is_left(world):
     """A week on, the sweep has cleared what is no longer needed."""
     world.now += timedelta(days=8)
+    collect(world.backfill)  # which gives up on the answers that matched nothing
     while sweep(world.backfill)["old files removed"]:
         pass
     left = [key for name in world.orders for each in _CLEARED for key in world.keys(each, name)]

@@ -64,6 +64,18 @@ def test_the_commands_run_in_turn_on_copies_and_their_files_are_published(granul
     assert make("in", "out", granule_id, product=product)[0].adopted
 
 
+def test_hidden_files_in_folders_are_published_and_a_remaking_leaves_no_stale_file(granule_id):
+    script = 'cd "$HLSVI_OUTPUT_DIR"; mkdir a.zarr; touch .scratch a.zarr/.zarray a.zarr/0'
+    product = own(f"{script} stale")
+    make("in", "out", granule_id, product=product)
+    assert make("in", "out", granule_id, product=product)[0].adopted
+    (receipt,) = make(
+        "in", "out", granule_id, product=own(script), replace_before="2025-01-01T00:00Z"
+    )
+    assert [file["name"] for file in receipt.files] == ["a.zarr/.zarray", "a.zarr/0"]
+    assert not made_file(product, granule_id, "stale").exists()
+
+
 @pytest.mark.parametrize(
     ("script", "kind", "said"),
     [

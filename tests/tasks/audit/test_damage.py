@@ -6,9 +6,13 @@ from pathlib import Path
 
 import pytest
 
+from hlsvi.compute.errors import FormatError, NotFound
 from hlsvi.tasks.audit.verify import Checks, verify_orders
+from hlsvi.tasks.delivery.responses import collect
 from hlsvi.tasks.feeder import feed
+from hlsvi.tasks.granules import keys
 from hlsvi.tasks.monitor import monitor
+from hlsvi.tasks.orders import steering
 from hlsvi.tasks.reporting import status
 from hlsvi.tasks.requeue import requeue
 from hlsvi.tasks.state import journal, logs
@@ -16,7 +20,8 @@ from hlsvi.tasks.state.tracker import read_tracker
 from hlsvi.tasks.sweep import sweep
 from tests.support.commands import counts, hlsvi, hlsvi_json
 from tests.support.granules import synthetic
-from tests.support.world import World, granule_ids
+from tests.support.model_archive import INBOX, Archive
+from tests.support.world import OUTPUT, World, granule_ids
 
 IDS, OTHERS = granule_ids(28)[:16], granule_ids(28)[16:]
 WAYS = {"cut": lambda data: data[: len(data) // 2], "empty": lambda data: b"", "gone": None}
@@ -174,6 +179,7 @@ def test_a_state_folder_moves_with_jobs_queued_and_a_cut_plan_stops_no_run(tmp_p
     done = hlsvi_json("run", *ids, *places, "--state", "new", HLSVI_BACKOFF_SECONDS=0)
     assert counts(done) == [4, 0, 0, 4, 0, 0]
     Path("new/order=default/tracker.json").unlink()
+    assert "--rebuild-ledger" in hlsvi("run", *ids, *places, "--state", "new", code=2).stderr
     assert "tracker.json" in hlsvi("verify", "--state", "new", code=1).stdout
 
 
@@ -198,3 +204,43 @@ def test_a_rebuild_says_that_it_restored_the_tracker_and_does_not_advise_itself(
     world.store().put("tracker.json", b"{")
     verify_orders(world.backfill, "default", Checks(), repair=True, rebuild_ledger=True)
     assert caplog.messages == [f"restored {world.store().uri('tracker.json')}"]
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("prefix", ["inventory-added/", "requested-added/", "requested.parquet"])
+@pytest.mark.parametrize("with_tracker", [False, True])
+def test_a_damaged_list_takes_no_more_until_it_is_mended(prefix, way, with_tracker):
+    world = World()
+    world.order(IDS[:2])
+    steering.add(world.backfill, "default", keys.joined(keys.encode(IDS[2:4])))
+    world.finish()
+    spoil(world.store(), prefix, way)
+    more = keys.encode(IDS[4:5])
+    with pytest.raises((FormatError, NotFound), match="order=default/"):
+        steering.add(world.backfill, "default", more)
+    assert "--rebuild-ledger" in verify(world).faults[-1].detail
+    if with_tracker:
+        spoil(world.store(), "tracker.json", "gone")
+    assert verify(world, repair=True).faults == []
+    assert steering.add(world.backfill, "default", keys.joined(keys.encode(IDS[:5]))).added == 1
+    assert counts(world.finish()) == [5, 0, 0, 5, 0, 0]
+    assert (set(world.manifests.values()), verify(world).faults) == ({1}, [])
+
+
+@pytest.mark.parametrize("answer", ["SUCCESS", "VALIDATION_ERROR"])
+def test_a_repair_delivers_nothing_twice_if_the_products_were_only_away(answer):
+    world = World(responses=INBOX)
+    world.order(IDS[:2])
+    world.finish()
+    away = {uri: file for uri, file in world.memory.files.items() if uri.startswith(OUTPUT)}
+    world.memory.open(OUTPUT).delete(uri.removeprefix(f"{OUTPUT}/") for uri in away)
+    assert verify(world, repair=True).repaired == 2
+    world.memory.files.update(away)
+    requeue(world.backfill)
+    Archive(world, {IDS[0]: [answer]}).ingest()  # while the jobs wait
+    collect(world.backfill)
+    world.finish()
+    collect(world.backfill)
+    assert set(world.manifests.values()) == {1}
+    expected = "ingested" if answer == "SUCCESS" else "rejected"
+    assert [world.history(each)[-1].delivery for each in IDS[:2]] == [expected, "ingested"]

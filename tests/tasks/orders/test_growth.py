@@ -81,7 +81,7 @@ def test_an_order_takes_more_at_any_time_and_each_granule_once(world, monkeypatc
 
 def test_an_addition_that_crashes_anywhere_is_whole_or_absent_after_the_sweep():
     totals = set()
-    for call in range(1, 200, 7):
+    for call in range(1, 300, 7):
         world = World(products=CLASSES)
         world.order(IDS[:1], product="water")
         world.crash_at = call
