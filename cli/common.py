@@ -207,7 +207,8 @@ def print_done(
     backfill: "Backfill", counts: Mapping[str, Any], as_json: bool, faults: int = 0
 ) -> NoReturn:
     """Exits 1 for faults, or if an order had to be left out; a warning has said why."""
-    print_counts(counts, as_json)
+    if as_json or any(counts.values()) or not backfill.troubles:
+        print_counts(counts, as_json)
     for error in backfill.troubles.values():
         if isinstance(error, UsageError):
             raise error

@@ -229,7 +229,13 @@ def _advise(backfill: "Backfill", order: "Order") -> bool:
         return True
     # Not made again unasked: they may have been moved on purpose, or delivered already.
     gone, partial = gone_from_output(backfill, order)
-    if gone:
+    if gone and backfill.open(order.output).seems_away():
+        c.note(
+            f"{order.output} is missing or empty. If its disk is not mounted, mount it.\n"
+            f"If its {gone:,} products are gone for good, to make them again: this command with "
+            f"--order {name}-again"
+        )
+    elif gone:
         c.note(
             f"{gone:,} of its products are no longer in {order.output}.\n"
             f"To make them again: this command with --order {name}-again"

@@ -20,11 +20,17 @@ _MOST_SKIPS_READ = 100_000  # beyond that, only --failures reads the ledger for 
 
 def inputs_lines(order: "Order") -> list[str]:
     """What planning found of each class further up its chain."""
-    return [
-        f"Inputs of {each.product}: {each.exist:,} exist, {each.ordered:,} ordered as {each.order}"
-        + (f", {each.in_other_orders:,} in other orders." if each.in_other_orders else ".")
-        for each in (order.estimate.inputs if order.estimate else ())
-    ]
+    lines = []
+    for each in order.estimate.inputs if order.estimate else ():
+        said = f"{each.exist:,} exist, {each.ordered:,} ordered as {each.order}"
+        said += f", {each.in_other_orders:,} in other orders" * bool(each.in_other_orders)
+        lines.append(f"Inputs of {each.product}: {said}.")
+        if each.only_at_the_archive:
+            lines.append(
+                f"{each.only_at_the_archive:,} more were ingested and have left the output. What "
+                "needs them will fail; `hlsvi redrive --reprocess` makes and delivers them again."
+            )
+    return lines
 
 
 def print_overall(backfill: "Backfill", order: str | None, as_json: bool) -> dict[str, Any]:

@@ -1,12 +1,13 @@
 """`hlsvi run`: feeds, monitors and requeues one order to its end."""
 
 import contextlib
+import itertools
 import logging
 import os
 import time
 from collections.abc import Callable
 
-from hlsvi.compute.errors import UsageError
+from hlsvi.compute.errors import UsageError, is_transient, message
 from hlsvi.compute.storage import is_directory
 from hlsvi.compute.storage.urls import is_url
 from hlsvi.tasks.attempts import outages
@@ -37,32 +38,33 @@ def run_to_end(backfill: Backfill, name: str, show: Show, *, stay: bool = False)
     """
     stores = [backfill.store_of(order.name) for order, _ in tracked_chain(backfill, name)]
     trackers = [change_tracker(store, outages.probe_at_once) for store in stores]
-    downloads, polls, next_look = Downloads(stores[-1], trackers[-1]), 0, time.monotonic()
+    downloads, next_look = Downloads(stores[-1], trackers[-1]), time.monotonic()
     terms = read_order(backfill, name).terms
     followed = terms.output if terms.follow == INPUTS else terms.follow
     _make_output_anew(terms.output, trackers)
     try:
-        while True:
-            if polls % _POLLS_A_SWEEP == 0:
-                sweep(backfill)
-            if followed and time.monotonic() >= next_look:
-                # With troubles of its own: a catalogue that is down ends no run.
-                with contextlib.suppress(UsageError):  # it has been told to follow no more
-                    follow(backfill.but(troubles={}), name)
-                next_look = time.monotonic() + _SECONDS_A_LOOK[is_directory(followed)]
-            monitor(backfill)
-            requeue(backfill, only=name)
-            fed = feed(backfill, only=name)
-            chain = tracked_chain(backfill, name)
-            for order, _ in chain:
-                if order.name in backfill.troubles:
-                    raise backfill.troubles[order.name]
-            if is_url(terms.source):
-                downloads.update(chain[-1][1])
-            show(_added_up(chain), _why_it_waits(backfill, chain, fed.held_back), downloads.bytes)
+        for poll in itertools.count():
+            try:
+                if poll % _POLLS_A_SWEEP == 0:
+                    sweep(backfill)
+                if followed and time.monotonic() >= next_look:
+                    # With troubles of its own: a catalogue that is down ends no run.
+                    with contextlib.suppress(UsageError):  # it has been told to follow no more
+                        follow(backfill.but(troubles={}), name)
+                    next_look = time.monotonic() + _SECONDS_A_LOOK[is_directory(followed)]
+                chain, held_back = _turn(backfill, name)
+                if is_url(terms.source):
+                    downloads.update(chain[-1][1])
+                show(_added_up(chain), _why_it_waits(backfill, chain, held_back), downloads.bytes)
+            except Exception as error:
+                if not _is_of_the_network(error):
+                    raise
+                backfill.troubles.clear()
+                logging.getLogger("hlsvi").warning("%s; trying again", message(error))
+                time.sleep(backfill.settings.backoff_seconds + backfill.engine.poll_seconds)
+                continue
             if _is_over(chain, stay):
                 break
-            polls += 1
             time.sleep(backfill.engine.poll_seconds)
     finally:
         backfill.engine.close()
@@ -70,6 +72,23 @@ def run_to_end(backfill: Backfill, name: str, show: Show, *, stay: bool = False)
     for store in stores:
         compaction.compact(store)
     return read_order(backfill, name)
+
+
+def _turn(backfill: Backfill, name: str) -> tuple[list[Tracked], str | None]:
+    """Returns the chain afterwards, and why the feeder held back."""
+    monitor(backfill)
+    requeue(backfill, only=name)
+    fed = feed(backfill, only=name)
+    chain = tracked_chain(backfill, name)
+    for order, _ in chain:
+        if order.name in backfill.troubles:
+            raise backfill.troubles[order.name]
+    return chain, fed.held_back
+
+
+def _is_of_the_network(error: Exception) -> bool:
+    """Or of AWS, and passing. A run waits for that, but not for a disk under its own state."""
+    return is_transient(error) and not isinstance(error, OSError)
 
 
 def _make_output_anew(output: str, trackers: list[Tracker]) -> None:

@@ -185,9 +185,9 @@ class Settings(BaseModel):
         return classes.find(self.products, (name or VI.name).strip(), split_words(list(indices)))
 
     def source_for(self, lists: Sequence[str], product: ProductClass = VI) -> str:
-        # A chain needs no source if its inputs turn out to exist.
-        login_url = None if product.inputs else self.earthdata_login_url
-        return self.source or origins.default_source(lists, self.earthdata_url, login_url)
+        needed = not product.inputs  # a chain's inputs may turn out to exist
+        urls = self.earthdata_url, self.earthdata_login_url
+        return self.source or origins.default_source(lists, *urls, needed)
 
     def recipe(self, source: str, output: str, product: ProductClass = VI) -> Recipe:
         shared = {name: value for name, value in self if name in Recipe.__dataclass_fields__}

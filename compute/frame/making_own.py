@@ -31,7 +31,7 @@ from hlsvi.compute.raster.reader import Raster
 from hlsvi.compute.storage import Arena, Held, Store, open_store
 from hlsvi.compute.storage.directory import LITTER
 
-_IF_GONE = "; `hlsvi verify --repair` makes it again, or if it is back, run `hlsvi order retry`"
+_IF_GONE = "; `hlsvi redrive --reprocess` has it made again, unless it is back"
 _IF_DAMAGED = "; `hlsvi order retry` makes it again, as does `hlsvi process --reprocess`"
 
 

@@ -88,14 +88,26 @@ def _standings(
     # The output is asked last, so that a product which is finished meanwhile is not missed.
     output, rest = backfill.open(order.output), [each for each in unit_ids if each not in found]
     exist = output.map(lambda each: output.stat(needed.address(each).manifest_key), rest)
-    said = "is not in the output, and no order is to make it"
-    absent = Standing("failed", f"{said}; if it was cancelled, redrive it by its ID")
+    absent = Standing("failed", _why_absent(order, makers))
     if backfill.troubles or (not all(exist) and _has_lost_its_products(output, order, makers)):
         absent = AWAITING
     for unit_id, exists in zip(rest, exist, strict=True):
         elsewhere = others.get(unit_id, THERE)
         found[unit_id] = THERE if exists else absent if elsewhere == THERE else elsewhere
     return found
+
+
+def _why_absent(order: Order, makers: list[Tracked]) -> str:
+    said = "is not in the output, and no order is to make it"
+    if any(maker.serves == order.name and maker.takes_work for maker, _ in makers):
+        return (
+            f"{said}. If it was cancelled, redrive it by its ID; if it was ingested, "
+            "`hlsvi redrive --reprocess` makes and delivers it again"
+        )
+    return (
+        f"{said}, since {order.supplier} has ended. A new order will: `hlsvi order copy`, or "
+        "`hlsvi run` with another --order"
+    )
 
 
 def _has_lost_its_products(output: Store, order: Order, makers: list[Tracked]) -> bool:

@@ -11,7 +11,7 @@ from hlsvi.compute.granule import Granule
 from hlsvi.compute.inputs import downloads
 from hlsvi.compute.inputs.places import lp_daac
 from hlsvi.compute.recipe import Recipe
-from hlsvi.compute.storage import check_source, normalise
+from hlsvi.compute.storage import check_source, normalise, open_store
 from hlsvi.compute.storage.login import HOW_TO_LOG_IN, find_login
 from hlsvi.compute.storage.urls import is_url
 
@@ -19,8 +19,8 @@ if TYPE_CHECKING:  # `hlsvi process` needs this module, and no polars
     from hlsvi.tasks.granules.keys import Keys
 
 
-def default_source(lists: Sequence[str], earthdata_url: str, login_url: str | None) -> str:
-    """The directory that holds the downloads; or LP DAAC, for a search or a user with a login."""
+def default_source(lists: Sequence[str], earthdata_url: str, login_url: str, needed: bool) -> str:
+    """The downloads' directory; LP DAAC, for a search or a user with a login; or their prefix."""
     folders = [_folder_of_downloads(os.path.expanduser(each)) for each in lists]
     if lists and all(folders):
         common = os.path.commonpath(folders)
@@ -30,12 +30,20 @@ def default_source(lists: Sequence[str], earthdata_url: str, login_url: str | No
     for absent in (each for each in lists if not re.match(r"(?i)\s*HLS|-$|\w+://", each)):
         if not os.path.exists(os.path.expanduser(absent)):
             raise UsageError(f"{absent} is neither a file, a directory nor a granule ID")
-    if lists and login_url and not find_login(login_url):
+    if not lists or find_login(login_url):
+        return lp_daac(earthdata_url)
+    if len(lists) == 1 and _is_a_prefix(lists[0]):
+        return normalise(lists[0])
+    if needed:
         raise UsageError(
             "source is not set: use --source, HLSVI_SOURCE or source in hlsvi.toml. Or, to read "
             f"from LP DAAC, {HOW_TO_LOG_IN}"
         )
     return lp_daac(earthdata_url)
+
+
+def _is_a_prefix(name: str) -> bool:
+    return name.lower().startswith("s3://") and any(open_store(name).as_source(None, None).list())
 
 
 def _folder_of_downloads(path: str) -> str:

@@ -82,7 +82,7 @@ def _plan_inputs(backfill: Backfill, order: Order, by: str, move: MakeMove) -> l
     for kind in ("approve", "plan"):
         if supplier and supplier.state in MOVES[kind]:
             supplier = move(backfill.but(run_id=None), supplier.name, kind, by)
-    return suppliers.inputs_found(supplier) if supplier else []
+    return suppliers.inputs_found(backfill, supplier) if supplier else []
 
 
 def _pass_on(backfill: Backfill, order: Order, begun: Move, move: MakeMove) -> None:

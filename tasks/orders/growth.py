@@ -70,7 +70,7 @@ def catch_up(backfill: Backfill, order: Order) -> int:
     grown = touched[keys.among(touched, had)] if order.product.is_monthly else had[:0]
 
     # The inputs first, or a unit would be told that they will never come.
-    if supplier := supplier_of(backfill, order):
+    if (supplier := supplier_of(backfill, order)) and supplier.takes_work:
         add(backfill, supplier, needed_for(backfill, order, keys.joined(new, had)))
     extend_inventory(backfill, order, new)
     redrive.redrive_dependents(backfill, order, keys.decode(keys.joined(new, had)).to_list())

@@ -28,7 +28,7 @@ from hlsvi.tasks.state.order import (
     read_order,
     tracker_of,
 )
-from hlsvi.tasks.state.stored import Conflict
+from hlsvi.tasks.state.stored import Conflict, if_readable
 from hlsvi.tasks.state.tracker import TRACKER, Tracker
 from hlsvi.tasks.state.walk import for_each_order, is_damage, list_orders
 
@@ -97,32 +97,50 @@ def _is_damaged(backfill: Backfill, name: str) -> bool:
     return False
 
 
+def _check_is_allowed(backfill: Backfill, order: Order, kind: str) -> None:
+    cannot = f"cannot {COMMANDS.get(kind, kind)} order {order.name}"
+    if order.state not in MOVES[kind]:
+        now = ", ".join(allowed(order.state))
+        raise UsageError(f"{cannot}: it is {order.state}. Allowed now: {now}")
+    if kind not in ("reset", "delete", "close"):
+        return
+    tracker = Tracker.find(backfill.store_of(order.name), TRACKER)
+    if tracker and tracker.active:
+        raise UsageError(
+            f"{cannot}: {tracker.active:,} granules are still active. "
+            "Let the monitor record them first"
+        )
+    if kind == "close" and tracker and tracker.summary()["pending"]:
+        raise UsageError(
+            f"{cannot}: the archive has asked for {tracker.summary()['pending']:,} of its "
+            "products again"
+        )
+    if kind != "reset" and order.takes_work and _is_needed(backfill, order):
+        raise UsageError(
+            f"{cannot}: it makes the inputs of {order.serves}, and goes with that order. "
+            f"{kind.capitalize()} that one"
+        )
+    for supplier in chain_of(backfill, order)[1:] if kind != "close" else ():
+        if (theirs := Tracker.find(backfill.store_of(supplier.name), TRACKER)) and theirs.active:
+            raise UsageError(
+                f"{cannot}: {supplier.name}, which makes its inputs, still has active jobs. "
+                "Let the monitor record them first"
+            )
+
+
+def _is_needed(backfill: Backfill, supplier: Order) -> bool:
+    """By an order that is not itself on the move."""
+    if not supplier.serves:
+        return False
+    served = if_readable(functools.partial(find_order, backfill, supplier.serves))
+    return bool(served and served.estimate and served.takes_work and not served.moving)
+
+
 def _begin(
     backfill: Backfill, order: Order, kind: str, by: str, details: dict[str, Any]
 ) -> Order | None:
+    _check_is_allowed(backfill, order, kind)
     store = backfill.store_of(order.name)
-    if order.state not in MOVES[kind]:
-        raise UsageError(
-            f"cannot {COMMANDS.get(kind, kind)} order {order.name}: it is {order.state}. "
-            f"Allowed now: {', '.join(allowed(order.state))}"
-        )
-    tracker = Tracker.find(store, TRACKER)
-    if kind in ("reset", "delete", "close") and tracker and tracker.active:
-        raise UsageError(
-            f"cannot {kind} order {order.name}: {tracker.active:,} granules are still active. "
-            "Let the monitor record them first"
-        )
-    for supplier in chain_of(backfill, order)[1:] if kind in ("reset", "delete") else ():
-        if (theirs := Tracker.find(backfill.store_of(supplier.name), TRACKER)) and theirs.active:
-            raise UsageError(
-                f"cannot {kind} order {order.name}: {supplier.name}, which makes its inputs, still "
-                "has active jobs. Let the monitor record them first"
-            )
-    if kind == "close" and tracker and tracker.summary()["pending"]:
-        raise UsageError(
-            f"cannot close order {order.name}: the archive has asked for "
-            f"{tracker.summary()['pending']:,} of its products again"
-        )
     begun = Move(
         move=kind, by=by, at=backfill.clock(), to=MOVES[kind][order.state], details=details
     )

@@ -109,13 +109,24 @@ def gone_from_output(backfill: Backfill, order: Order) -> tuple[int, int]:
     return len(lacking) - partial, partial
 
 
+def only_at_the_archive(backfill: Backfill, order: Order) -> int:
+    """How many of its list's products were ingested from other orders, and have left the output."""
+    ingested = _known_to_be(_ingested, backfill, siblings_of(backfill, order))
+    if not len(ingested):
+        return 0
+    requested = inventory.read_keys(backfill.store_of(order.name), REQUESTED)
+    ingested = ingested[keys.among(ingested, np.sort(requested))]
+    return len(ingested) - len(produced(backfill, order, ingested))
+
+
 def still_wanted(backfill: Backfill, order: Order, wanted: Keys) -> tuple[Keys, int]:
     """Those that are neither produced nor another order's; and how many are not produced."""
     terms, others = order.terms, siblings_of(backfill, order)
     if not terms.reprocess:
         wanted = wanted[~keys.among(wanted, _known_to_be(_ingested, backfill, others))]
         made = produced(backfill, order, wanted)
-        made = made[~keys.among(made, _known_to_be(_rejected, backfill, others))]
+        if not order.serves:  # as an input it will do, whatever the archive says of it
+            made = made[~keys.among(made, _known_to_be(_rejected, backfill, others))]
         wanted = wanted[~keys.among(wanted, made)]
     missing = len(wanted)
     for other, _ in others:

@@ -22,8 +22,9 @@ def order_inputs(
         chosen = redrive.choose(backfill, order, request, limit)
         given_up = chosen.filter(failure_class=redrive.UPSTREAM).sort("granule_key")
         _order_inputs_of(backfill, order, given_up["granule_key"].to_numpy())
-        had_a_job = given_up.drop_nulls("outcome")["granule_key"].to_numpy()
-        _remake_damaged_inputs_of(backfill, order, had_a_job)
+        # What never had a job has found no damage.
+        suspects = given_up if request.reprocess else given_up.drop_nulls("outcome")
+        _remake_inputs_of(backfill, order, suspects["granule_key"].to_numpy(), request.reprocess)
 
 
 def _order_inputs_of(backfill: Backfill, order: Order, units: Keys) -> None:
@@ -39,8 +40,8 @@ def _order_inputs_of(backfill: Backfill, order: Order, units: Keys) -> None:
     growth.extend_inventory(backfill, supplier, missing)
 
 
-def _remake_damaged_inputs_of(backfill: Backfill, order: Order, units: Keys) -> None:
-    """The supplier does it, whoever made them."""
+def _remake_inputs_of(backfill: Backfill, order: Order, units: Keys, if_missing: bool) -> None:
+    """The damaged ones, whoever made them. The missing may be ingested, so only if asked."""
     supplier, output = supplier_of(backfill, order), backfill.open(order.output)
     if not (supplier and supplier.takes_work and len(units)):
         return
@@ -51,7 +52,7 @@ def _remake_damaged_inputs_of(backfill: Backfill, order: Order, units: Keys) -> 
         written = output.stat(address.manifest_key)
         if written and damage.file_faults(output, address, checksums=True):
             return timestamp(written.modified + timedelta(seconds=1))
-        return None
+        return timestamp(backfill.clock()) if if_missing and not written else None
 
     needed = keys.decode(members.units_of(supplier, growth.needed_for(backfill, order, units)))
     found = zip(needed, output.map(outdated_at, needed), strict=True)
@@ -59,5 +60,7 @@ def _remake_damaged_inputs_of(backfill: Backfill, order: Order, units: Keys) -> 
     if outdated:
         damaged = keys.distinct(keys.encode(outdated))
         _order_inputs_of(backfill, supplier, damaged)
+        if if_missing:
+            _remake_inputs_of(backfill, supplier, damaged, if_missing)
         growth.extend_inventory(backfill, supplier, damaged)
         remaking.make_again(backfill, supplier, outdated)

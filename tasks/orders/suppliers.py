@@ -6,7 +6,7 @@ import numpy as np
 
 from hlsvi.compute.errors import UsageError
 from hlsvi.tasks.granules import inventory
-from hlsvi.tasks.orders import drafts, growth
+from hlsvi.tasks.orders import drafts, growth, planning
 from hlsvi.tasks.state.backfill import Backfill
 from hlsvi.tasks.state.order import InputsFound, Order, find_order, supplier_of
 
@@ -45,14 +45,16 @@ def create(backfill: Backfill, order: Order, by: str) -> Order | None:
     return drafts.create(backfill, name, granules, terms, by, product=needed, serves=order.name)
 
 
-def inputs_found(supplier: Order) -> list[InputsFound]:
+def inputs_found(backfill: Backfill, supplier: Order) -> list[InputsFound]:
     """By this planned supplier, and then by its own."""
     estimate = supplier.estimate
     assert estimate is not None
+    gone = planning.only_at_the_archive(backfill, supplier)
     own = InputsFound(
         product=str(supplier.product),
         order=supplier.name,
-        exist=estimate.already_produced,
+        exist=estimate.already_produced - gone,
+        only_at_the_archive=gone,
         ordered=estimate.granules,
         in_other_orders=estimate.in_other_orders,
     )

@@ -101,6 +101,7 @@ class InputsFound(BaseModel):
     exist: int
     ordered: int
     in_other_orders: int
+    only_at_the_archive: int = 0  # ingested, and gone from the output
 
 
 class Estimate(BaseModel):

@@ -159,7 +159,8 @@ def test_a_second_run_neither_ignores_new_terms_nor_vouches_for_a_deleted_output
     hlsvi("verify", "--repair", *PLACES[4:], code=1)
     hlsvi("run", "in", *PLACES)
     shutil.rmtree("out")
-    assert "--order default-again" in hlsvi("run", "in", *PLACES, code=1).stderr
+    said = hlsvi("run", "in", *PLACES, code=1).stderr
+    assert ("not mounted" in said, "--order default-again" in said) == (True, True)
     hlsvi("run", "in", *PLACES, "--order", "default-again")
     assert len(manifests("out")) == 2
 

@@ -6,6 +6,7 @@ from botocore.stub import Stubber
 from hlsvi.compute import aws, documents
 from hlsvi.compute.errors import FormatError, NotFound, UsageError
 from hlsvi.compute.storage import Arena, open_store
+from hlsvi.tasks.settings import Settings
 from tests.support.memory_store import Memory
 
 
@@ -79,3 +80,10 @@ def test_what_is_no_location_is_refused(location):
 def test_a_newer_document_is_refused_by_name():
     with pytest.raises(FormatError, match=r"plan\.json has format version 99.*upgrade"):
         documents.load(b'{"format_version": 99}', "plan.json")
+
+
+def test_with_no_login_a_prefix_that_is_the_list_is_the_source_and_a_file_is_not(bucket):
+    open_store(bucket).put("granules/ids", b"")
+    assert Settings().source_for([f"{bucket}/granules/"]) == f"{bucket}/granules"
+    with pytest.raises(UsageError, match="source is not set"):
+        Settings().source_for([f"{bucket}/granules/ids"])

@@ -7,6 +7,7 @@ from datetime import timedelta
 from hlsvi.compute.documents import timestamp
 from hlsvi.compute.errors import (
     BadInput,
+    BadUpstream,
     FormatError,
     HlsviError,
     LoginRefused,
@@ -79,6 +80,7 @@ class Traits:
     bad: set = field(default_factory=set)
     dry: set = field(default_factory=set)  # a class that can skip does
     missing: set = field(default_factory=set)
+    without_input: set = field(default_factory=set)  # it has left the output since it was made
     crashing: set = field(default_factory=set)
     unsteady: set = field(default_factory=set)
     needs_memory: dict = field(default_factory=dict)
@@ -261,6 +263,8 @@ class ModelBatch(Engine):
         publisher = Publisher(output, address, item, lambda: self.world.now)
         if done := publisher.already_done():
             return done
+        if product.inputs and item.granule_id in self.traits.without_input:
+            raise BadUpstream("its input is missing")
         if product.inputs:
             self.world.check_inputs(output, product, item)
         if product.skip and item.granule_id in self.traits.dry:

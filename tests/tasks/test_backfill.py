@@ -2,12 +2,14 @@ import json
 from datetime import timedelta
 
 import pytest
+from botocore.exceptions import EndpointConnectionError
 
 from hlsvi.compute.errors import FormatError
 from hlsvi.tasks.feeder import feed
 from hlsvi.tasks.monitor import monitor
 from hlsvi.tasks.reporting import status
 from hlsvi.tasks.requeue import requeue
+from hlsvi.tasks.run import run_to_end
 from hlsvi.tasks.state.tracker import read_tracker
 from hlsvi.tasks.sweep import sweep
 from tests.support.commands import counts
@@ -264,3 +266,22 @@ def test_routine_steps_cost_the_same_however_much_is_done():
         return world.calls
 
     assert calls_of_a_cycle(1472) <= calls_of_a_cycle(10) + 4
+
+
+def test_a_run_waits_out_a_state_that_cannot_be_reached(caplog):
+    world = World(backoff_seconds=0)
+    world.order(granule_ids(2))
+
+    def cut_off(call):
+        world.calls += 1
+        if 30 < world.calls < 90:
+            raise EndpointConnectionError(endpoint_url="http://127.0.0.1:9")
+
+    world.memory.hook = cut_off
+
+    def work_when_connected(*_):
+        if world.calls >= 90:
+            world.engine.work()
+
+    assert run_to_end(world.backfill, "default", work_when_connected).state == "completed"
+    assert "trying again" in caplog.text

@@ -6,8 +6,10 @@ from hlsvi.compute.errors import UsageError
 from hlsvi.tasks.attempts.redrive import Redrive
 from hlsvi.tasks.audit.verify import Checks, verify_orders
 from hlsvi.tasks.delivery.reconcile import read_new_answers
+from hlsvi.tasks.delivery.responses import collect
 from hlsvi.tasks.feeder import feed
-from hlsvi.tasks.orders import lifecycle, steering
+from hlsvi.tasks.granules import keys
+from hlsvi.tasks.orders import drafts, lifecycle, starting, steering
 from hlsvi.tasks.reporting import catalogue, status
 from hlsvi.tasks.requeue import requeue
 from hlsvi.tasks.state.order import order_names, read_order
@@ -204,3 +206,59 @@ def test_damage_is_laid_to_its_order_whatever_the_states_path_holds():
     world.store().put("tracker.json", b"{")
     feed(world.backfill)
     assert list(world.backfill.troubles) == ["default"]
+
+
+@pytest.mark.parametrize("made_by", ["earlier", "default-vi"])
+def test_an_input_that_is_only_at_the_archive_is_delivered_again_only_if_asked(made_by):
+    world = World(products=CLASSES, responses=INBOX)
+    if made_by == "earlier":
+        world.order(IDS[:1], made_by)
+    else:
+        world.order(IDS[:1], product="water")
+        feed(world.backfill, only=made_by)
+    world.cycle()
+    (archive := Archive(world)).ingest()
+    collect(world.backfill)
+    archive.let_expire(IDS[0])
+    if made_by == "earlier":
+        (found,) = world.order(IDS[:1], product="water").estimate.inputs
+        assert (found.exist, found.ordered, found.only_at_the_archive) == (0, 0, 1)
+    else:  # as its job does, on finding no input
+        world.engine.traits.without_input = {IDS[0]}
+    assert ended(world) == {"failed": 1}
+    world.move("retry")
+    assert (ended(world), world.manifests[IDS[0]]) == ({"failed": 1}, 1)
+    world.engine.traits.without_input = set()
+    steering.redrive_granules(world.backfill, None, Redrive(reprocess=True))
+    assert (ended(world), world.manifests[IDS[0]]) == ({"succeeded": 1}, 2)
+
+
+def test_an_input_that_the_archive_rejected_is_used_as_it_is():
+    world = World(products=CLASSES, responses=INBOX)
+    world.order(IDS[:1], "earlier")
+    world.cycle()
+    Archive(world, {IDS[0]: ["VALIDATION_ERROR"]}).ingest()
+    collect(world.backfill)
+    assert world.order(IDS[:1], product="water").estimate.inputs[0].exist == 1
+    assert (ended(world), world.manifests[IDS[0]]) == ({"succeeded": 1}, 1)
+
+
+def test_a_supplier_is_closed_or_deleted_only_with_its_order(world):
+    world.order(IDS[:1], product="water")
+    world.finish()
+    for move in ("close", "delete"):
+        with pytest.raises(UsageError, match="it makes the inputs of default"):
+            world.move(move, "default-vi")
+    world.move("close")
+    assert world.state("default-vi") == "closed"
+
+
+def test_what_a_cancelled_supplier_was_to_make_names_a_way_that_works(world):
+    world.order(IDS[:1], product="water")
+    world.move("cancel", "default-vi")
+    steering.add(world.backfill, "default", keys.encode(IDS[1:2]))
+    assert (ended(world), world.backfill.troubles) == ({"failed": 2}, {})
+    assert "`hlsvi order copy`" in world.history(IDS[1])[-1].message
+    drafts.copy(world.backfill, "default", "again", {}, "test")
+    starting.take_to(world.backfill, "again", "released", "test")
+    assert ended(world, "again") == {"succeeded": 2}
