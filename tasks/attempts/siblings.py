@@ -30,15 +30,11 @@ def siblings_of(backfill: Backfill, order: Order) -> list[Tracked]:
 def verdicts(backfill: Backfill, order: Order, granule_ids: Iterable[str]) -> dict[str, Row]:
     """The row of each granule's last delivery by another order, if the archive has answered it."""
     wanted = list(granule_ids)
-    siblings = siblings_of(backfill, order) if wanted else []
-    if not any(tracker.deliveries.keys() - {"delivered"} for _, tracker in siblings):
-        return {}
+    siblings = siblings_of(backfill, order) if wanted and order.product.is_for_the_archive else []
 
     def delivered(other: Order, tracker: Tracker) -> list[Row]:
-        latest = with_ledger(backfill.store_of(other.name), lambda ledger: ledger.latest(wanted))
-        rows = [row for row in latest.values() if row.delivery and row.delivered_at]
-        # An order that has been put away will not deliver again.
-        return [row.but(state="failed") if _is_stranded(row, other) else row for row in rows]
+        found = with_ledger(backfill.store_of(other.name), lambda ledger: ledger.history(wanted))
+        return list(filter(None, (_last_delivery(history, other) for history in found.values())))
 
     rows = [row for found in for_each_order(backfill, delivered, siblings) for row in found]
     rows.sort(
@@ -50,6 +46,17 @@ def verdicts(backfill: Backfill, order: Order, granule_ids: Iterable[str]) -> di
         for each, row in last.items()
         if row.delivery == "ingested" or row.state == "failed"
     }
+
+
+def _last_delivery(history: list[Row], order: Order) -> Row | None:
+    row = next((row for row in reversed(history) if row.outcome == "SUCCESS"), None)
+    if row is None or not row.delivered_at:
+        return None
+    if row.state == "redelivering" and not order.takes_work:  # it will not go again
+        return row.but(state="failed")
+    if not row.delivery and row.failure_class == "rejected":  # redriven, and not replaced yet
+        return row.but(state="failed", delivery="rejected")
+    return row if row.delivery else None
 
 
 def with_verdict(row: Row, theirs: Row) -> Row | None:
@@ -81,17 +88,13 @@ def exchange_verdicts(backfill: Backfill, restored: Order) -> None:
         for_each_order(backfill, tell, [*others, *tracked_orders(backfill, restored.name)])
 
 
-def _is_stranded(row: Row, order: Order) -> bool:
-    return row.state == "redelivering" and not order.takes_work
-
-
 def inherited(backfill: Backfill, order: Order, granule_ids: Iterable[str]) -> dict[str, Row]:
     """First rows for those of these granules that must not simply be given to a job.
 
     A job would deliver an ingested product again if the output has let it go, and would take a
     rejected one for done.
     """
-    if order.replace_before or not order.product.is_for_the_archive:
+    if order.replace_before:
         return {}
     planned = max(move.at for move in order.history if move.move in ("create", "plan"))
     rows = {}

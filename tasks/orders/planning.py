@@ -14,7 +14,7 @@ from hlsvi.tasks.granules.produced import produced_among
 from hlsvi.tasks.granules.selection import Selection
 from hlsvi.tasks.state import members
 from hlsvi.tasks.state.backfill import Backfill
-from hlsvi.tasks.state.ledger import Ledger, with_ledger
+from hlsvi.tasks.state.ledger import UNSUCCESSFUL, Ledger, with_ledger
 from hlsvi.tasks.state.order import INPUTS, REQUESTED, Order
 from hlsvi.tasks.state.tracker import TRACKER, Tracker, read_tracker
 from hlsvi.tasks.state.walk import Tracked, for_each_order, isolated, tracked_orders
@@ -75,11 +75,13 @@ def _known_to_be(
 
 
 def _rejected(ledger: Ledger) -> Keys:
-    """These have a manifest, and are not done."""
-    if not ledger.tracker.deliveries.get("rejected"):
-        return np.empty(0, np.int64)
-    rows = ledger.in_state("failed", "redelivering", columns=["delivery"])
-    return rows.filter(delivery="rejected")["granule_key"].to_numpy()
+    """These have a manifest, and are not done. A redrive leaves it there until it succeeds."""
+    states = ("failed", "redelivering", "retrying", "active", "cancelled")
+    rows = ledger.in_state(*states, columns=["delivery", "replace_before"])
+    being_replaced = keys.decode(rows.drop_nulls("replace_before")["granule_key"].to_numpy())
+    attempts = ledger.of_granules(being_replaced, ["failure_class"], UNSUCCESSFUL)
+    found = rows.filter(delivery="rejected"), attempts.filter(failure_class="rejected")
+    return keys.joined(*(each["granule_key"].to_numpy() for each in found))
 
 
 def _ingested(ledger: Ledger) -> Keys:

@@ -7,11 +7,13 @@ import pytest
 
 from hlsvi.compute.errors import UsageError
 from hlsvi.compute.granule import Granule
+from hlsvi.tasks.attempts.redrive import Redrive
 from hlsvi.tasks.audit.verify import Checks, verify_orders
 from hlsvi.tasks.delivery import daily_reports, reconcile
 from hlsvi.tasks.delivery.responses import collect
 from hlsvi.tasks.feeder import feed
 from hlsvi.tasks.monitor import monitor
+from hlsvi.tasks.orders import steering
 from hlsvi.tasks.reporting import status
 from hlsvi.tasks.requeue import requeue
 from hlsvi.tasks.state import journal
@@ -197,6 +199,24 @@ def test_every_order_that_shares_a_granule_hears_that_it_is_ingested(other_is_la
         world.move("release", "other")
     world.finish("other")
     assert (deliveries(world), set(world.manifests.values())) == ({"ingested": 16}, {1})
+
+
+@pytest.mark.parametrize("other_is_later", [False, True])
+def test_a_rejected_product_is_not_taken_for_done_after_a_redrive_has_failed(other_is_later):
+    world = new_world(IDS[:1])
+    if not other_is_later:
+        world.order(IDS[:1], "other", until="planned", overlap=True)
+    world.now += timedelta(minutes=1)
+    world.finish()
+    Archive(world, {IDS[0]: ["VALIDATION_ERROR"]}).ingest()
+    collect(world.backfill)
+    steering.redrive_granules(world.backfill, "default", Redrive(memory_mb=1_200_000))
+    assert world.finish()["failed"] == 1
+    world.order(IDS[:1], "other") if other_is_later else world.move("release", "other")
+    ended = world.finish("other")
+    # An order that was asked for since makes it again; an earlier one shows the rejection.
+    expected = [1, 0, 2] if other_is_later else [0, 1, 1]
+    assert [ended["succeeded"], ended["failed"], world.manifests[IDS[0]]] == expected
 
 
 def test_an_order_hears_from_one_that_was_damaged_once_that_is_restored():
