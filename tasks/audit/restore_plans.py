@@ -10,9 +10,7 @@ from hlsvi.tasks.attempts.submission import NO_JOB, active_items, readable_plan
 from hlsvi.tasks.state import counters, ledger, rows
 from hlsvi.tasks.state.backfill import Backfill
 from hlsvi.tasks.state.ledger import Ledger
-from hlsvi.tasks.state.order import (
-    Order,
-)
+from hlsvi.tasks.state.order import Order
 from hlsvi.tasks.state.rows import Row
 from hlsvi.tasks.state.stored import if_readable, token
 from hlsvi.tasks.state.tracker import OpenPlan, Tracker
@@ -79,8 +77,9 @@ def reopen(backfill: Backfill, order: Order, tracker: Tracker) -> None:
                 charged_day=written.date(),
                 submitting_since=written,
                 job_id=job_id,
-                settled=[i for i in range(plan.jobs) if not unrecorded.issuperset(plan.share(i))],
             )
+            recorded = [i for i in range(plan.jobs) if not unrecorded.issuperset(plan.share(i))]
+            tracker.settle(plan.id, recorded)  # which closes it again, if that is all of them
 
 
 def _is_next(item: Item, latest: Row | None) -> bool:

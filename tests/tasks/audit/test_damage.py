@@ -244,3 +244,14 @@ def test_a_repair_delivers_nothing_twice_if_the_products_were_only_away(answer):
     assert set(world.manifests.values()) == {1}
     expected = "ingested" if answer == "SUCCESS" else "rejected"
     assert [world.history(each)[-1].delivery for each in IDS[:2]] == [expected, "ingested"]
+
+
+def test_a_recorded_plan_is_not_left_open_by_a_rebuild_that_lacks_one_of_its_logs():
+    world = World()
+    world.order(IDS[:4])
+    world.finish()
+    spoil(world.store(), "logs/", "gone")
+    spoil(world.store(), "tracker.json", "gone")
+    verify(world, repair=True)
+    assert counts(world.finish()) == [4, 0, 0, 4, 0, 0]
+    assert (read_tracker(world.store()).open, set(world.manifests.values())) == ({}, {1})
