@@ -7,7 +7,6 @@ from hlsvi.compute.errors import FormatError, NotFound, UsageError
 from hlsvi.compute.products import VI
 from hlsvi.compute.storage import Store
 from hlsvi.tasks.attempts import siblings
-from hlsvi.tasks.attempts.submission import rows_fed_with
 from hlsvi.tasks.audit import restore_lists, restore_plans
 from hlsvi.tasks.audit.restore_ledger import Rebuilding
 from hlsvi.tasks.granules import inventory
@@ -69,7 +68,8 @@ def restore(backfill: Backfill, name: str) -> list[str]:
         listed = restore_lists.restore_inventory(backfill, order, fresh)
     elif tracker is None:
         restore_lists.count_afresh(store, fresh, listed)
-        fresh.row_start = min(fresh.total, max([fresh.row_start, *map(rows_fed_with, lost_plans)]))
+        fed = restore_plans.rows_fed(store, lost_plans)
+        fresh.row_start = min(fresh.total, max(fresh.row_start, fed))
     _follow_the_order(fresh, order)
     _install(backfill, order, tracker, fresh)
     if tracker is None:

@@ -6,7 +6,7 @@ import re
 from hlsvi.compute.frame.plan import Item, Plan, plan_id_in, plan_key
 from hlsvi.compute.storage import Store
 from hlsvi.tasks.attempts.events import PLAN_ID_PATTERN, job_name
-from hlsvi.tasks.attempts.submission import NO_JOB, active_items, readable_plan
+from hlsvi.tasks.attempts.submission import NO_JOB, active_items, readable_plan, rows_fed_with
 from hlsvi.tasks.state import counters, ledger, rows
 from hlsvi.tasks.state.backfill import Backfill
 from hlsvi.tasks.state.ledger import Ledger
@@ -36,6 +36,12 @@ def stop_lost(backfill: Backfill, order: Order) -> list[str]:
         if job_id := backfill.engine.find(job_name(order.name, plan_id)):
             backfill.engine.terminate(job_id, "hlsvi: its plan is lost")
     return lost
+
+
+def rows_fed(store: Store, lost_plans: list[str]) -> int:
+    """By the plans that are lost, or that ran. A granule of theirs with no row was still fed."""
+    ran = [name for name in store.folders("receipts/") if re.fullmatch(PLAN_ID_PATTERN, name)]
+    return max(map(rows_fed_with, [*lost_plans, *ran]), default=0)
 
 
 def _retries_of(store: Store, plan_ids: list[str]) -> dict[str, tuple[str, Item]]:

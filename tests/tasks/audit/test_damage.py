@@ -246,7 +246,7 @@ def test_a_repair_delivers_nothing_twice_if_the_products_were_only_away(answer):
     assert [world.history(each)[-1].delivery for each in IDS[:2]] == [expected, "ingested"]
 
 
-def test_a_recorded_plan_is_not_left_open_by_a_rebuild_that_lacks_one_of_its_logs():
+def test_a_rebuild_that_lacks_a_log_leaves_no_plan_open_and_repeats_no_attempt():
     world = World()
     world.order(IDS[:4])
     world.finish()
@@ -255,3 +255,4 @@ def test_a_recorded_plan_is_not_left_open_by_a_rebuild_that_lacks_one_of_its_log
     verify(world, repair=True)
     assert counts(world.finish()) == [4, 0, 0, 4, 0, 0]
     assert (read_tracker(world.store()).open, set(world.manifests.values())) == ({}, {1})
+    assert (set(world.attempts.values()), world.backfill.troubles) == ({1}, {})
