@@ -28,7 +28,8 @@ def inputs_lines(order: "Order") -> list[str]:
         if each.only_at_the_archive:
             lines.append(
                 f"{each.only_at_the_archive:,} more were ingested and have left the output. What "
-                "needs them will fail; `hlsvi redrive --reprocess` makes and delivers them again."
+                "needs them will fail. To make and deliver them again, then: hlsvi redrive "
+                "--cause upstream --reprocess"
             )
     return lines
 

@@ -93,8 +93,7 @@ def _pull_order(
 
 def _bookmark_key(order: Order, selection: Selection) -> str:
     """An order that is planned again, or another of its name, numbers its commits afresh."""
-    planned = [move.at for move in order.history if move.move in ("create", "plan")]
-    digest = hashlib.sha256(f"{planned[-1]} {selection}".encode()).hexdigest()[:16]
+    digest = hashlib.sha256(f"{order.planned_at} {selection}".encode()).hexdigest()[:16]
     return f".hlsvi-pulled/{order.name}-{digest}.json"
 
 

@@ -31,7 +31,8 @@ from hlsvi.compute.raster.reader import Raster
 from hlsvi.compute.storage import Arena, Held, Store, open_store
 from hlsvi.compute.storage.directory import LITTER
 
-_IF_GONE = "; `hlsvi redrive --reprocess` has it made again, unless it is back"
+_IF_AWAY = "; if the inputs that it held are gone for good, `hlsvi verify --repair` remakes them"
+_IF_GONE = "; `hlsvi redrive --cause upstream --reprocess` has it made again, unless it is back"
 _IF_DAMAGED = "; `hlsvi order retry` makes it again, as does `hlsvi process --reprocess`"
 
 
@@ -55,12 +56,13 @@ class MakingOwn(Making):
                 self._bring_granule(Granule.parse(granule_id))
             return
         store = open_store(inputs_at) if inputs_at else self.job.output
-        _check_is_there(store)
+        was_away = store.seems_away()  # it may be back by the time that an input fails
         try:
             for each in chain.inputs_of(self._product, self.item):
                 self._bring_product(store, needed.address(each.granule_id))
-        except BadUpstream:
-            _check_is_there(store)
+        except BadUpstream as fault:
+            if was_away or store.seems_away():
+                raise SystemFault(f"{store.location} is missing or empty{_IF_AWAY}") from fault
             raise
 
     def _bring_granule(self, granule: Granule) -> None:
@@ -183,14 +185,6 @@ class MakingOwn(Making):
                 raise
             return f"its work directory could not be kept: {message(error)}"
         return f"its work directory is kept in {store.uri(folder)}"
-
-
-def _check_is_there(store: Store) -> None:
-    if store.seems_away():
-        raise SystemFault(
-            f"{store.location} is missing or empty, and held the inputs; if they are gone for "
-            "good, `hlsvi verify --repair` makes them again"
-        )
 
 
 def _files_in(root: Path, prefix: str = "") -> Iterator[tuple[str, Path]]:

@@ -61,6 +61,17 @@ class Source:
         self._dispensable = derivable if self._product.name == "vi" else set()
 
     def fetch(self, granule: Granule, arena: Arena) -> Inputs:
+        was_unmounted = self._is_unmounted()  # it may be back by the time that a file fails
+        try:
+            return self._fetch(granule, arena)
+        except MissingInput as fault:
+            if was_unmounted or self._is_unmounted():
+                with self._searching:
+                    self._searched.clear()
+                raise _gone(fault) from fault
+            raise
+
+    def _fetch(self, granule: Granule, arena: Arena) -> Inputs:
         def attempt(suffix: str) -> Any:
             try:
                 return self.fetch_one(granule, suffix, arena, listed.get(suffix))
@@ -68,9 +79,6 @@ class Source:
                 if isinstance(fault, MissingInput | Denied) or _is_doubtful(fault):
                     return fault
                 raise
-
-        if self._is_unmounted():  # asked first too, since it may be back by the time a file fails
-            raise _gone(MissingInput(f"{granule.id} is missing from {self.store.location}"))
 
         # The record goes alone: it lists the others' checksums, and logs in once for them all.
         listed: dict[str, checksums.Listed] = {}
@@ -103,8 +111,7 @@ class Source:
     ) -> Exception:
         """The fault is the granule's own only if the source gives a like file right now."""
         if isinstance(fault, MissingInput):
-            is_general = self._is_unmounted() or (not siblings and self._refuses_all(arena))
-            return _gone(fault) if is_general else fault
+            return fault if siblings or not self._refuses_all(arena) else _gone(fault)
         witnesses = [(self._witness, FMASK)] if self._witness else []
         if suffix == THUMBNAIL and self._thumbnails:
             witnesses = [(self._witness, THUMBNAIL)] if self._witness else []
@@ -210,9 +217,8 @@ class Source:
             with self._searching:
                 if store.location not in self._searched:
                     self._searched[store.location] = Downloads(store.location)
-            yield from (
-                (None, key) for key in self._searched[store.location].keys(granule.id, suffix)
-            )
+                searched = self._searched[store.location]
+            yield from ((None, key) for key in searched.keys(granule.id, suffix))
 
     def _hint(self, suffix: str) -> str:
         searched = self._searched.get(self.store.location)

@@ -36,6 +36,8 @@ class DirectoryStore(Store):
                 return all(LITTER.fullmatch(item.name) for item in items)
         except _ABSENT:
             return True
+        except PermissionError:  # its files may still be read by name
+            return False
 
     def _make_folder(self, folder: Path) -> None:
         if not (self._may_be_made or self.root.is_dir()):

@@ -102,7 +102,7 @@ def _why_absent(order: Order, makers: list[Tracked]) -> str:
     if any(maker.serves == order.name and maker.takes_work for maker, _ in makers):
         return (
             f"{said}. If it was cancelled, redrive it by its ID; if it was ingested, "
-            "`hlsvi redrive --reprocess` makes and delivers it again"
+            "`hlsvi redrive --cause upstream --reprocess` makes and delivers it again"
         )
     return (
         f"{said}, since {order.supplier} has ended. A new order will: `hlsvi order copy`, or "

@@ -96,13 +96,12 @@ def inherited(backfill: Backfill, order: Order, granule_ids: Iterable[str]) -> d
     """
     if order.replace_before:
         return {}
-    planned = max(move.at for move in order.history if move.move in ("create", "plan"))
     rows = {}
     for granule_id, theirs in verdicts(backfill, order, granule_ids).items():
         row = Row(
             granule_id=granule_id, **{name: getattr(theirs, name) for name in _OF_THE_PRODUCT}
         )
-        if row.state == "failed" and row.delivered_at and row.delivered_at <= planned:
+        if row.state == "failed" and row.delivered_at and row.delivered_at <= order.planned_at:
             again = for_reprocessing(row, backfill.clock()).replace_before  # it was asked for since
             row = Row(granule_id=granule_id, state="retrying", replace_before=again)
         rows[granule_id] = row

@@ -150,6 +150,11 @@ class Order(Stored):
         return -self.terms.priority, self.history[0].at, self.name
 
     @property
+    def planned_at(self) -> datetime:
+        """Or created, if its plan is not in its history."""
+        return max(move.at for move in self.history if move.move in ("create", "plan"))
+
+    @property
     def takes_work(self) -> bool:
         """False once nothing more can ever be queued for it."""
         return self.state not in ("cancelled", "closed")

@@ -229,7 +229,7 @@ def test_an_input_that_is_only_at_the_archive_is_delivered_again_only_if_asked(m
     world.move("retry")
     assert (ended(world), world.manifests[IDS[0]]) == ({"failed": 1}, 1)
     world.engine.traits.without_input = set()
-    steering.redrive_granules(world.backfill, None, Redrive(reprocess=True))
+    steering.redrive_granules(world.backfill, None, Redrive(cause="upstream", reprocess=True))
     assert (ended(world), world.manifests[IDS[0]]) == ({"succeeded": 1}, 2)
 
 
