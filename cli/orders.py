@@ -101,11 +101,12 @@ def _print(backfill: "Backfill", name: str, as_json: bool, *, whole: bool = Fals
     c.print_table([status.order_line(described)])
     if (estimate := order.estimate) and (whole or order.state == "planned"):
         units = "months" if order.product.is_monthly else "granules"
+        or_unsettled = " or not settled" * bool(order.product.is_monthly and order.terms.follow)
         c.say(
             f"Planned: {estimate.granules:,} {units}, about {estimate.core_hours:,.2f} core-hours "
             f"and {byte_size(estimate.bytes)}, "
             f"finishing {estimate.finish or 'never at this rate'}.\n"
-            f"Left out: {estimate.not_selected:,} not selected, "
+            f"Left out: {estimate.not_selected:,} not selected{or_unsettled}, "
             f"{estimate.already_produced:,} already produced, "
             f"{estimate.in_other_orders:,} in other orders."
         )
