@@ -33,7 +33,12 @@ def note_outcomes(tracker: Tracker, rows: Sequence[Row], settings: Settings, now
     if failed:
         when, cause, _ = max(failed, key=lambda each: each[0])
         note_fault(tracker, cause, when, len({job for _, _, job in failed}), settings, now)
-    elif tracker.holding and any(map(_ended_by_itself, rows)):
+    elif any(map(_ended_by_itself, rows)):
+        note_own_failure(tracker, now)
+
+
+def note_own_failure(tracker: Tracker, now: datetime) -> None:
+    if tracker.holding:
         tracker.holding.next_probe = now  # this probe has proved little, and wasted nothing
         tracker.holding.own_failures += 1
         if tracker.holding.own_failures >= _ENOUGH_WITHOUT_A_PRODUCT:

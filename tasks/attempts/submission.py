@@ -201,9 +201,11 @@ def _withdraw(
             if tracker.open.pop(plan.id, None) != seen:
                 raise Conflict
             tracker.charge(seen.charged_day, -seen.granules)
+            now = backfill.clock()
             if refusal and any(change.row.state == "retrying" for change in changes):
-                now = backfill.clock()
                 outages.note_fault(tracker, refusal, now, outages.SURE, backfill.settings, now)
+            elif refusal:
+                outages.note_own_failure(tracker, now)
 
         journal.commit(backfill, order, ledger.tracker, changes, close)
         return True

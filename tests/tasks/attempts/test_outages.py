@@ -160,3 +160,19 @@ def test_an_outage_does_not_let_a_rotten_order_past_its_breaker():
     world.engine.outage = None
     world.cycle(10)
     assert (world.state(), world.counts()["failed"] <= 13) == ("suspended", True)
+
+
+def test_an_outage_is_outlasted_though_every_probe_is_of_a_size_that_is_refused():
+    world, ids = World(breaker_rate=1), granule_ids(40)
+    world.order(ids)
+    world.engine.traits.bad = set(ids)
+    world.finish()
+    steering.redrive_granules(world.backfill, None, Redrive(), 2)
+    world.engine.outage = "image"
+    world.cycle(3)
+    assert read_tracker(world.store()).holding
+    steering.cancel(world.backfill, None, ids[:2], "test")
+    steering.redrive_granules(world.backfill, None, Redrive(memory_mb=1_200_000))
+    world.engine.outage = None
+    world.cycle(5)
+    assert counts(world.counts()) == [40, 0, 0, 0, 38, 2]
