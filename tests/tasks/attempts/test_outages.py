@@ -171,8 +171,8 @@ def test_an_outage_is_outlasted_though_every_probe_is_of_a_size_that_is_refused(
     world.engine.outage = "image"
     world.cycle(3)
     assert read_tracker(world.store()).holding
-    steering.cancel(world.backfill, None, ids[:2], "test")
     steering.redrive_granules(world.backfill, None, Redrive(memory_mb=1_200_000))
+    steering.cancel(world.backfill, None, ids[:2], "test")
     world.engine.outage = None
     world.cycle(5)
     assert counts(world.counts()) == [40, 0, 0, 0, 38, 2]
