@@ -162,7 +162,7 @@ SAFEGUARDS = {
     "writing a damaged journal entry's logs": Safeguard(
         "state.journal._changes_from",
         lambda *_: [],
-        {"crash": 0.004, "damage": 1, "damaged_kind": "journal/"},
+        {"crash": 0.012, "damage": 1, "damaged_kind": "journal/"},
         "missing|no log",
     ),
     "failing a closed order's rejection": Safeguard(
